@@ -29,7 +29,7 @@ from buffon_stream.runtime.dealers import Dealers, Reader, StreamDealer
 from buffon_stream.runtime.segments import Output
 from buffon_stream.sinks.base import Mark
 from buffon_stream.sinks.files import FileSink
-from buffon_stream.sources.opening import is_regular_file
+from buffon_stream.sources.identity import is_regular_file
 from buffon_stream.sources.specs import Command, Input
 
 INTERVAL = 1.0  # seconds between checkpoints

@@ -19,7 +19,7 @@ from buffon_stream.runtime.nurseries import background_tasks
 from buffon_stream.sinks.base import Column, Mark, PythonSink, Sink
 from buffon_stream.sinks.destinations import is_address, sink_for
 from buffon_stream.sinks.files import FileSink
-from buffon_stream.sources.opening import file_identity, is_regular_file
+from buffon_stream.sources.identity import file_identity, is_regular_file
 
 
 def refuse_clashes(pipeline: Pipeline, options: Options, reports: Sequence[Any] = ()) -> None:
