@@ -5,7 +5,7 @@ import ast
 from helpers import ROOT
 
 LAYERS = ["errors", "limits", "lanes", "algebra", "machines", "language", "analysis", "runtime",
-          "sources", "sinks", "pipeline", "api", "aio", "cli", "__main__"]  # fmt: skip
+          "sources", "sinks", "pipeline", "server", "api", "aio", "cli", "__main__"]  # fmt: skip
 HOMES = {"numba": {"lanes"}, "llvmlite": {"lanes"}, "trio": set(LAYERS[LAYERS.index("runtime") :])}
 
 

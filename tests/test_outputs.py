@@ -20,10 +20,10 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import buffon_stream as bs
 from buffon_stream.pipeline.loading import load_pipeline
-from buffon_stream.pipeline.metrics import exposition
 from buffon_stream.pipeline.running import run_pipeline
 from buffon_stream.pipeline.sessions import Options
 from buffon_stream.pipeline.status import Status
+from buffon_stream.server.metrics import exposition
 
 READERS = {
     "txt": lambda path: np.loadtxt(path, ndmin=1),
@@ -216,7 +216,7 @@ async def test_a_stalled_consumer_holds_back_only_its_own_output(here, autojump_
     pipeline = load_pipeline(
         write("p.toml", 'outputs.a.machine = "flip"\noutputs.b = { machine = "flip", rate = 100 }')
     )
-    for route, sink in zip(pipeline.routes, (never_reads, reads), strict=True):
+    for route, sink in zip(server.routes, (never_reads, reads), strict=True):
         object.__setattr__(route, "to", sink)
     async with trio.open_nursery() as nursery:
         nursery.start_soon(run_pipeline, pipeline, Options(), status := Status())

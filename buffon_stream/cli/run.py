@@ -15,10 +15,10 @@ from buffon_stream.cli.progress import number, table
 from buffon_stream.errors import UsageError, import_extra
 from buffon_stream.pipeline.checkpoints import write_atomically
 from buffon_stream.pipeline.loading import load_pipeline
-from buffon_stream.pipeline.metrics import exposition
 from buffon_stream.pipeline.running import refuse_clashes
 from buffon_stream.pipeline.sessions import Options
 from buffon_stream.pipeline.status import Status, Watcher
+from buffon_stream.server.metrics import exposition
 
 _METRICS_SECONDS = 1
 

@@ -13,13 +13,13 @@ from buffon_stream.errors import UsageError, import_extra, reason
 from buffon_stream.pipeline.loading import load_pipeline
 
 if TYPE_CHECKING:
-    from buffon_stream.pipeline.serving import Server
+    from buffon_stream.server.serving import Server
 
 
 def open_server(host: str, port: int, token_file: str | None, **limits: Any) -> Server:
     for module in ("hypercorn", "starlette", "prometheus_client"):
         import_extra(module, "serve")
-    from buffon_stream.pipeline.serving import Server
+    from buffon_stream.server.serving import Server
 
     try:
         token = (

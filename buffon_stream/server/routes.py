@@ -17,13 +17,13 @@ from starlette.types import Receive, Scope, Send
 
 from buffon_stream.errors import SourceEnded, UsageError, describe, log, near_miss
 from buffon_stream.lanes.bits import Block
-from buffon_stream.pipeline import metrics
 from buffon_stream.pipeline.flows import Flow
 from buffon_stream.pipeline.loading import Route
 from buffon_stream.pipeline.quantities import sample_count
 from buffon_stream.pipeline.status import Status
 from buffon_stream.runtime.nurseries import background_tasks
 from buffon_stream.runtime.producer import Producer
+from buffon_stream.server import metrics
 from buffon_stream.sinks.base import Column, Sink
 from buffon_stream.sinks.formats import pick_format
 

@@ -20,10 +20,10 @@ from hypercorn.trio.worker_context import WorkerContext
 from buffon_stream.errors import HealthError, RunError, UsageError, describe, log, reason
 from buffon_stream.pipeline.flows import Meter
 from buffon_stream.pipeline.loading import Pipeline, Route
-from buffon_stream.pipeline.routes import Service
 from buffon_stream.pipeline.sessions import Options, open_session
 from buffon_stream.pipeline.status import Status
 from buffon_stream.runtime.nurseries import background_tasks
+from buffon_stream.server.routes import Service
 
 _LINGER_SECONDS = 10  # after a failed health test, so that monitors see /healthz say why
 _SPARE_CONNECTIONS = 128  # beyond the streams, for metrics and for telling clients to wait
@@ -95,7 +95,7 @@ class Server:
                     "with a seed, a restarted server gives its clients the same samples again"
                 )
             async with background_tasks() as nursery:
-                nursery.start_soon(self._serve, status, pipeline.routes)
+                nursery.start_soon(self._serve, status, server.routes)
                 while not isinstance(failure := session.dealers["flip"].failure, HealthError):
                     await trio.sleep(0.5)
                 log.error("%s", failure)
