@@ -216,7 +216,7 @@ async def test_a_stalled_consumer_holds_back_only_its_own_output(here, autojump_
     pipeline = load_pipeline(
         write("p.toml", 'outputs.a.machine = "flip"\noutputs.b = { machine = "flip", rate = 100 }')
     )
-    for route, sink in zip(server.routes, (never_reads, reads), strict=True):
+    for route, sink in zip(pipeline.routes, (never_reads, reads), strict=True):
         object.__setattr__(route, "to", sink)
     async with trio.open_nursery() as nursery:
         nursery.start_soon(run_pipeline, pipeline, Options(), status := Status())

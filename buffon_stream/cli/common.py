@@ -85,7 +85,7 @@ def execute(
     require_writable(stats)
     refuse_clashes(pipeline, options, [stats])
     status = Status()
-    if os.isatty(2) and not (os.isatty(1) and any(route.to == "-" for route in server.routes)):
+    if os.isatty(2) and not (os.isatty(1) and any(route.to == "-" for route in pipeline.routes)):
         watchers = [*watchers, show_progress]
     code = until_signal(partial(run_pipeline, pipeline, options, status, watchers))
     if stats is not None:

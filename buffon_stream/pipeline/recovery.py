@@ -58,7 +58,7 @@ def _fingerprint(pipeline: Pipeline) -> str:
         "inputs": {name: coin(given) for name, given in pipeline.inputs.items()},
         "outputs": {
             r.output.name: [r.output.root.digest, place(r.to), r.format, r.count, r.rotate]
-            for r in server.routes
+            for r in pipeline.routes
         },
     }
     return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()

@@ -31,7 +31,7 @@ def refuse_clashes(pipeline: Pipeline, options: Options, reports: Sequence[Any] 
         ("the pipeline", pipeline.path),
     ]
     written: list[tuple[str, Any]] = [
-        *((f"output {route.output.name!r}", route.to) for route in server.routes),
+        *((f"output {route.output.name!r}", route.to) for route in pipeline.routes),
         ("the tape", options.record),
         ("the checkpoint", pipeline.checkpoint),
         *(("a report", path) for path in reports),
@@ -85,7 +85,7 @@ async def run_pipeline(
     Whatever can be refused is refused before the first output is touched.
     """
     refuse_clashes(pipeline, options)
-    sinks = {route.output.name: _sink(route) for route in server.routes}
+    sinks = {route.output.name: _sink(route) for route in pipeline.routes}
     writes_files = any(isinstance(sink, FileSink) for sink in sinks.values())
     could_repeat = pipeline.entropy.seed is not None or pipeline.entropy.path or pipeline.inputs
     async with AsyncExitStack() as stack:
@@ -103,7 +103,7 @@ async def run_pipeline(
             recovery.discard()
             recovery = None
         routes = [
-            r for r in server.routes if not recovery or r.output.name not in recovery.state.done
+            r for r in pipeline.routes if not recovery or r.output.name not in recovery.state.done
         ]
         status.dealers = session.dealers
         status.flows = [_flow(r, sinks[r.output.name], session, recovery) for r in routes]

@@ -95,7 +95,7 @@ class Server:
                     "with a seed, a restarted server gives its clients the same samples again"
                 )
             async with background_tasks() as nursery:
-                nursery.start_soon(self._serve, status, server.routes)
+                nursery.start_soon(self._serve, status, pipeline.routes)
                 while not isinstance(failure := session.dealers["flip"].failure, HealthError):
                     await trio.sleep(0.5)
                 log.error("%s", failure)
