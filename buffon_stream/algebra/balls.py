@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from fractions import Fraction
@@ -13,8 +12,9 @@ from buffon_stream import limits
 from buffon_stream.algebra.forms import Applied, Base, Form, Group, Unknown
 from buffon_stream.algebra.text import show
 from buffon_stream.errors import ExpressionError
+from buffon_stream.locks import ForkSafeLock
 
-_precision_lock = threading.RLock()  # Arb's working precision is one setting for all threads
+_precision_lock = ForkSafeLock()  # Arb's working precision is one setting for all threads
 _LARGEST_ORDER = 1000  # beyond it, Arb's zeta and polylog can take minutes
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any, Unpack
 
@@ -15,20 +15,24 @@ from buffon_stream.pipeline.quantities import sample_rate
 from buffon_stream.pipeline.running import run_pipeline
 from buffon_stream.pipeline.sessions import Options
 from buffon_stream.pipeline.status import Status
+from buffon_stream.pipeline.user_code import PythonName, code_files
 from buffon_stream.runtime.nurseries import run_to_completion
 from buffon_stream.sinks.destinations import is_address
 from buffon_stream.sinks.formats import pick_format
 from buffon_stream.sources.specs import Entropy
 
 
-def lone_pipeline(request: Request, to: Any, format: str | None, rate: Any) -> Pipeline:
+def lone_pipeline(
+    request: Request, to: Any, format: str | None, rate: Any, machines: Iterable[PythonName] = ()
+) -> Pipeline:
     to = os.fspath(to) if isinstance(to, os.PathLike) else to
     path = to if isinstance(to, str) and not is_address(to) else None
     format = pick_format(format, path, request.output.root.is_coin)
     route = Route(
         request.output, to, format, request.count, None if rate is None else sample_rate(rate)
     )
-    return Pipeline([route], request.entropy, request.inputs)
+    code = code_files([*machines, *(coin.source for coin in request.inputs.values())])
+    return Pipeline([route], request.entropy, request.inputs, code_files=code)
 
 
 def seeded(pipeline: Pipeline, seed: int | str | None) -> Pipeline:

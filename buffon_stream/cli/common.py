@@ -19,18 +19,24 @@ from buffon_stream.errors import RunError, UsageError, reason
 from buffon_stream.language.expressions import Expression
 from buffon_stream.language.meaning import require_free_name
 from buffon_stream.language.parser import parse
-from buffon_stream.pipeline.loading import Pipeline, PythonName
+from buffon_stream.pipeline.loading import Pipeline
 from buffon_stream.pipeline.running import refuse_clashes, run_pipeline
 from buffon_stream.pipeline.sessions import Options
 from buffon_stream.pipeline.status import Status, Watcher
+from buffon_stream.pipeline.user_code import PythonName
 from buffon_stream.runtime.nurseries import background_tasks
+
+
+def machine_names(arguments: argparse.Namespace) -> dict[str, PythonName]:
+    given = by_name("--machine", arguments.machine)
+    return {name: PythonName(where, Path.cwd()) for name, where in given.items()}
 
 
 def read_expression(arguments: argparse.Namespace) -> Expression:
     machines = {}
-    for name, where in by_name("--machine", arguments.machine).items():
+    for name, where in machine_names(arguments).items():
         require_free_name(name)
-        machines[name] = PythonName(where, Path.cwd()).machine()
+        machines[name] = where.machine()
     return parse(arguments.expression.rstrip(), machines)
 
 

@@ -7,7 +7,7 @@ import argparse
 from buffon_stream.api.delivery import lone_pipeline
 from buffon_stream.api.requests import Request, Settings
 from buffon_stream.cli.arguments import bounds, by_name
-from buffon_stream.cli.common import execute, read_expression
+from buffon_stream.cli.common import execute, machine_names, read_expression
 from buffon_stream.errors import UsageError, log
 from buffon_stream.sources.specs import Input
 
@@ -45,5 +45,6 @@ def main(arguments: argparse.Namespace) -> int:
     request = Request.of(read_expression(arguments), arguments.n, settings, arguments.force)
     for name in request.inputs.keys() - request.output.root.inputs:
         log.warning("the expression does not use the input %s", name)
-    pipeline = lone_pipeline(request, arguments.output, arguments.format, arguments.rate)
+    machines = machine_names(arguments).values()
+    pipeline = lone_pipeline(request, arguments.output, arguments.format, arguments.rate, machines)
     return execute(pipeline, request.options, arguments.stats)[0]

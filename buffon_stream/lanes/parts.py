@@ -5,7 +5,6 @@ A wiring holds no running state. `interpreter` and `frame` each turn one into so
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Generic, TypeAlias, TypeVar
@@ -14,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from buffon_stream.lanes import Oracle
+from buffon_stream.locks import ForkSafeLock
 
 T = TypeVar("T")
 
@@ -50,7 +50,7 @@ class Constant:
 class _Lazy(dict[int, T], Constant, Generic[T]):
     def __init__(self, entry: Callable[[int], T], key: str = "", meaning: Any = None) -> None:
         self._entry = entry
-        self._lock = threading.Lock()  # segments on other cores share the entries
+        self._lock = ForkSafeLock()  # segments on other cores share the entries
         self.key = key
         self.meaning = meaning
 

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import sys
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from buffon_stream import limits
 from buffon_stream.errors import ExpressionError
+from buffon_stream.locks import ForkSafeLock
 
-_lock = threading.RLock()  # the recursion limit is one setting for all threads
+_lock = ForkSafeLock()  # the recursion limit is one setting for all threads
 
 
 @contextmanager

@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import graphlib
-import importlib
 import os
-import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial, reduce
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from msgspec import Struct
 
 from buffon_stream.algebra.functions import FUNCTIONS
-from buffon_stream.errors import UsageError, describe, near_miss
+from buffon_stream.errors import UsageError, near_miss
 from buffon_stream.language.expressions import Expression, Graph, expression
 from buffon_stream.language.meaning import Scope, require_free_name
 from buffon_stream.language.parser import parse
@@ -23,6 +21,8 @@ from buffon_stream.machines.custom import Custom
 from buffon_stream.machines.nodes import Node
 from buffon_stream.pipeline.documents import Document, read_text
 from buffon_stream.pipeline.quantities import sample_count, sample_rate
+from buffon_stream.pipeline.user_code import PythonName as PythonName
+from buffon_stream.pipeline.user_code import code_files
 from buffon_stream.runtime.segments import Output
 from buffon_stream.sinks.destinations import byte_count, is_address
 from buffon_stream.sinks.formats import pick_format
@@ -80,29 +80,6 @@ class _Output(Struct):
 
 
 @dataclass(frozen=True)
-class PythonName:
-    """`module:attribute`, looked for beside the pipeline first."""
-
-    name: str
-    folder: Path
-
-    def load(self) -> Any:
-        module, _, attribute = self.name.partition(":")
-        if not module or not attribute:
-            raise UsageError(f'{self.name!r} must be written "module:name"')
-        if str(self.folder) not in sys.path:
-            sys.path.insert(0, str(self.folder))
-        try:
-            return reduce(getattr, attribute.split("."), importlib.import_module(module))
-        except Exception as error:
-            raise UsageError(f"cannot load {self.name}: {describe(error)}") from error
-
-    def machine(self) -> Custom:
-        custom = getattr(function := self.load(), "custom", None)
-        return custom if isinstance(custom, Custom) else Custom(function, None)
-
-
-@dataclass(frozen=True)
 class Route:
     """An output, and where and how it goes."""
 
@@ -122,6 +99,7 @@ class Pipeline:
     path: Path | None = None
     checkpoint: Path | None = None
     fresh: Mapping[str, bool] = field(default_factory=dict)  # inputs that start anew in each run
+    code_files: Sequence[Path] = ()  # of Python inputs and machines, and those that commands name
 
     @property
     def outputs(self) -> list[Output]:
@@ -157,6 +135,7 @@ class _Loader:
         self._document = document
         self._folder = document.path.absolute().parent
         self._fresh: dict[str, bool] = {}
+        self._machine_names: list[PythonName] = []
 
     def _path(self, path: str) -> str:
         if not path or "\0" in path:
@@ -189,7 +168,8 @@ class _Loader:
         routes = [self._route(scope, name, value) for name, value in file.outputs.items()]
         with document.at("checkpoint"):
             checkpoint = self._path(file.checkpoint or document.path.name + ".checkpoint")
-        return Pipeline(routes, entropy, inputs, document.path, Path(checkpoint), self._fresh)
+        code = code_files([*self._machine_names, *(coin.source for coin in inputs.values())])
+        return Pipeline(routes, entropy, inputs, document.path, Path(checkpoint), self._fresh, code)
 
     def _input(self, name: str, value: Any) -> Input:
         table = self._document.table(_Input, value, "inputs", name)
@@ -247,7 +227,8 @@ class _Loader:
             if (table.python is None) == (not states):
                 raise UsageError("a machine is an expression, or has either states or python")
             if table.python is not None:
-                return PythonName(table.python, self._folder).machine()
+                self._machine_names.append(PythonName(table.python, self._folder))
+                return self._machine_names[-1].machine()
             if table.start is not None and table.start not in states:
                 raise UsageError(
                     f"there is no state {table.start!r}.{near_miss(table.start, states)}"

@@ -45,20 +45,26 @@ class ByteStream:
         mode = os.fstat(descriptor).st_mode
         self.is_file, self.is_device = stat.S_ISREG(mode), stat.S_ISCHR(mode)
 
-    def chunks(self) -> Iterator[bytes]:
-        """While nothing arrives, an empty chunk comes now and then."""
+    def chunks(self, offset: int | None = None) -> Iterator[bytes]:
+        """While nothing arrives, an empty chunk comes now and then.
+
+        With `offset`, a regular file is read from that byte, and no other iterator is disturbed.
+        Without, reading starts at the descriptor's own position and moves it, as whoever shares
+        standard input expects.
+        """
         size, waiting_since = _FIRST_READ, time.monotonic()
-        while (chunk := self._read(size)) != b"":
+        while (chunk := self._read(size, offset)) != b"":
             if chunk is None:
                 self._notice_stall(time.monotonic() - waiting_since > STALL_SECONDS)
                 yield b""
             else:
                 self._notice_stall(False)
                 yield chunk
+                offset = None if offset is None else offset + len(chunk)
                 size, waiting_since = min(2 * size, _LARGEST_READ), time.monotonic()
         self._ended()
 
-    def _read(self, size: int) -> bytes | None:
+    def _read(self, size: int, offset: int | None) -> bytes | None:
         """None when there is nothing yet."""
         if self._is_closed:  # before the lock, so that `close` gets its turn
             raise RunError(f"{self.label} was closed")
@@ -67,6 +73,8 @@ class ByteStream:
                 # A FIFO with no writer yet would read as ended, so wait first.
                 if self._is_closed or not (self.is_file or self._wait()):
                     return None
+                if offset is not None:
+                    return os.pread(self._descriptor, size, offset)
                 return os.read(self._descriptor, size if not self.is_device else 4096)
             except BlockingIOError:  # some drivers claim to be ready when they are not
                 time.sleep(_POLL_SECONDS / 10)

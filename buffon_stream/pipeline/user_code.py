@@ -1,0 +1,71 @@
+"""Users' modules and commands, and the files behind them, which no output may replace."""
+
+from __future__ import annotations
+
+import importlib
+import os
+import re
+import shutil
+import sys
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import reduce
+from pathlib import Path
+from typing import Any
+
+from buffon_stream.errors import UsageError, describe
+from buffon_stream.machines.custom import Custom
+from buffon_stream.sources.specs import Command
+
+
+@dataclass(frozen=True)
+class PythonName:
+    """`module:attribute`, looked for beside the pipeline first."""
+
+    name: str
+    folder: Path
+
+    def load(self) -> Any:
+        module, _, attribute = self.name.partition(":")
+        if not module or not attribute:
+            raise UsageError(f'{self.name!r} must be written "module:name"')
+        if str(self.folder) not in sys.path:
+            sys.path.insert(0, str(self.folder))
+        try:
+            return reduce(getattr, attribute.split("."), importlib.import_module(module))
+        except Exception as error:
+            raise UsageError(f"cannot load {self.name}: {describe(error)}") from error
+
+    def machine(self) -> Custom:
+        custom = getattr(function := self.load(), "custom", None)
+        return custom if isinstance(custom, Custom) else Custom(function, None)
+
+
+def _module_files(source: PythonName) -> Iterator[str]:
+    """Where the module and the packages above it may be. Nothing is imported."""
+    module = source.name.partition(":")[0]
+    yield getattr(sys.modules.get(module), "__file__", None) or ""
+    for place in [str(source.folder), *sys.path]:
+        for part in module.split("."):
+            place = os.path.join(place, part)
+            yield from (place + ".py", os.path.join(place, "__init__.py"))
+
+
+def _command_files(command: Command) -> Iterator[str]:
+    """Its program and its words, also those inside `--from=FILE` or a line for a shell."""
+    words = list(map(str, command.arguments))
+    yield shutil.which(words[0]) or ""
+    for word in words:
+        for name in [word, *re.split(r"""[\s=<>|;&()'"]+""", word)]:
+            yield os.path.join(command.folder or "", name)
+
+
+def code_files(sources: Iterable[object]) -> list[Path]:
+    """The existing files of those sources that are a `PythonName` or a `Command`."""
+    names: list[str] = []
+    for source in sources:
+        if isinstance(source, PythonName):
+            names += _module_files(source)
+        elif isinstance(source, Command):
+            names += _command_files(source)
+    return [Path(name) for name in dict.fromkeys(names) if os.path.isfile(name)]
