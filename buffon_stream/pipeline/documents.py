@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import re
 import tomllib
 from collections.abc import Iterator
@@ -15,7 +14,7 @@ import msgspec
 
 from buffon_stream import limits
 from buffon_stream.errors import UsageError, near_miss, reason
-from buffon_stream.sources.sniffing import encoding_of
+from buffon_stream.sources.texts import encoding_of, tidied
 
 T = TypeVar("T", bound=msgspec.Struct)
 _KEY_PART = re.compile(r"""\s*(?:"([^"]*)"|'([^']*)'|([\w-]+))\s*(\.)?""")
@@ -30,7 +29,7 @@ def read_text(path: Path) -> str:
     if len(data) > limits.PIPELINE_BYTES:
         raise UsageError(f"{path} is over {limits.PIPELINE_BYTES:,} bytes, too long for a pipeline")
     encoding = encoding_of(data).replace("cp1252", "utf-8")  # a code page would be a guess
-    return io.StringIO(data.decode(encoding, "replace"), newline=None).read()
+    return tidied(data.decode(encoding, "replace"))
 
 
 def _key_at(line: str) -> tuple[str, ...]:

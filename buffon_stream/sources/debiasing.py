@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from buffon_stream.lanes.bits import NO_BITS, Bits
+from buffon_stream.sources.bookmarks import Trail
 
 Tosses: TypeAlias = NDArray[np.bool_]
 _SMALLEST_BATCH, _LARGEST_BATCH = 1 << 10, 1 << 18
@@ -41,12 +42,28 @@ def peres(tosses: Tosses) -> Tosses:
 METHODS: dict[str, Callable[[Tosses], Tosses]] = {"von-neumann": von_neumann, "peres": peres}
 
 
-def debiased(blocks: Iterable[Bits], method: str) -> Iterator[Bits]:
-    """The batches depend only on the position, so the result does not depend on the reads."""
-    waiting, done = NO_BITS, 0
+def debiased(
+    blocks: Iterable[Bits], method: str, trail: Trail | None = None, raw: Trail | None = None
+) -> Iterator[Bits]:
+    """The batches depend only on the position, so the result does not depend on the reads.
+
+    A place is the start of a batch: the fair bits and the tosses before it, then a place in `raw`.
+    """
+    trail, raw = trail or Trail(), raw or Trail()
+    made, done, skipped = trail.start[:3] or (0, 0, 0)
+
+    def fair(batch: Bits) -> Bits:
+        nonlocal made, done
+        if place := raw.before(done):
+            trail.note((made, done, *place))
+        bits = Bits.from_bools(METHODS[method](batch.bools()))
+        made, done = made + len(bits), done + len(batch)
+        return bits
+
+    waiting, unwanted = NO_BITS, done - skipped
     for block in blocks:
-        waiting = Bits.join([waiting, block])
+        waiting, unwanted = Bits.join([waiting, block[unwanted:]]), max(unwanted - len(block), 0)
         while len(waiting) >= (size := min(max(done // 16 * 8, _SMALLEST_BATCH), _LARGEST_BATCH)):
-            yield Bits.from_bools(METHODS[method](waiting[:size].bools()))
-            waiting, done = waiting[size:], done + size
-    yield Bits.from_bools(METHODS[method](waiting.bools()))
+            yield fair(waiting[:size])
+            waiting = waiting[size:]
+    yield fair(waiting)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import os
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
@@ -12,9 +13,11 @@ from buffon_stream.lanes.bits import Bits
 from buffon_stream.machines.factories import promised_maxima
 from buffon_stream.runtime.dealers import BitSource, Dealer, Dealers, KeyedDealer, StreamDealer
 from buffon_stream.runtime.segments import Output
+from buffon_stream.sources.bookmarks import Trail
 from buffon_stream.sources.byte_streams import STALL_SECONDS, ByteStream, CommandStream, open_path
 from buffon_stream.sources.debiasing import debiased
-from buffon_stream.sources.decoding import decoded
+from buffon_stream.sources.decoding import Decoder
+from buffon_stream.sources.feeds import Feed, RegularFile
 from buffon_stream.sources.health import HealthTests
 from buffon_stream.sources.identity import refuse_doubles
 from buffon_stream.sources.pulling import Pulled
@@ -40,22 +43,38 @@ def _rdseed_blocks() -> Iterator[Bits]:
             raise HealthError(f"rdseed has given nothing for {STALL_SECONDS:g} s")
 
 
+def _decoder(
+    stream: ByteStream, path: str | None, format: str | None, column: str | int | None = None
+) -> Decoder:
+    file = None
+    if path and stream.is_file and (path != "-" or os.lseek(0, 0, os.SEEK_CUR) == 0):
+        file = RegularFile("/dev/stdin" if path == "-" else path, stream.chunks)
+    feed = Feed(stream.chunks(), stream.label, file)
+    return Decoder(feed, format, column, Path(path or "").suffix)
+
+
 def _entropy_source(entropy: Entropy) -> BitSource:
+    read: Callable[[Trail], Iterator[Bits]]
     if entropy.path is None:
         from buffon_stream.lanes.instructions import has_rdseed
 
         if not has_rdseed():
             raise UsageError("this CPU has no rdseed instruction. Use os, or a device")
-        stream, label, blocks = None, "the entropy source (rdseed)", _rdseed_blocks()
+        stream, label, read = None, "the entropy source (rdseed)", lambda _: _rdseed_blocks()
     else:
         stream = open_path(entropy.path, "the entropy source")
-        label, format = stream.label, entropy.format or ("packed" if stream.is_device else None)
-        blocks = decoded(stream.chunks(), label, format, None, Path(entropy.path).suffix)
-    if entropy.debias:
-        raw = HealthTests(label, is_fair=False).passed(blocks)
+        format = entropy.format or ("packed" if stream.is_device else None)
+        label, read = stream.label, _decoder(stream, entropy.path, format).blocks
+
+    def blocks(trail: Trail) -> Iterator[Bits]:
+        if not entropy.debias:
+            return HealthTests(label, True, _DEBIAS).passed(read(trail))
+        raw_trail = Trail(trail.start[2:])
+        raw = HealthTests(label, is_fair=False).passed(read(raw_trail))
         tests = HealthTests(f"{label}, once debiased,", is_fair=True)
-        return Pulled(tests.passed(debiased(raw, entropy.debias)), label, stream)
-    return Pulled(HealthTests(label, True, _DEBIAS).passed(blocks), label, stream)
+        return tests.passed(debiased(raw, entropy.debias, trail, raw_trail))
+
+    return Pulled(blocks, label, stream)
 
 
 def _input_source(name: str, coin: Input, outputs: Sequence[Output], is_inline: bool) -> BitSource:
@@ -69,9 +88,9 @@ def _input_source(name: str, coin: Input, outputs: Sequence[Output], is_inline: 
         stream = open_path(coin.path, role)
     else:
         return PythonCoin(coin.source, role, Watch(role, (low, high)), is_inline)
-    suffix = Path(coin.path or "").suffix
-    blocks = decoded(stream.chunks(), stream.label, coin.format, coin.column, suffix)
-    return Pulled(map(Watch(stream.label, (low, high)).see, blocks), stream.label, stream)
+    decoder = _decoder(stream, coin.path, coin.format, coin.column)
+    watch = Watch(stream.label, (low, high))
+    return Pulled(lambda trail: map(watch.see, decoder.blocks(trail)), stream.label, stream)
 
 
 @contextmanager

@@ -3,24 +3,14 @@
 from __future__ import annotations
 
 import codecs
-import itertools
-import time
-from collections.abc import Iterator
 
 import numpy as np
 
 from buffon_stream.errors import InputFormatError
+from buffon_stream.sources.feeds import Feed
+from buffon_stream.sources.texts import HEAD, encoding_of, plain_share, tidied
 
-_HEAD = 1 << 16
-_PATIENCE = 0.3  # seconds to wait for more of a pipe, once there is enough to go on
 _BY_SUFFIX = {".csv": "table", ".tsv": "table", ".txt": "table", ".jsonl": "jsonl"}
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 _OTHER_FILES = {
     b"PK\x03\x04": "a zip archive or a spreadsheet",
     b"\xd0\xcf\x11\xe0": "an Excel workbook",
@@ -38,42 +28,19 @@ _OTHER_FILES = {
 }
 
 
-def peeked(chunks: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
-    """The first bytes, and all the chunks again."""
-    head, since = b"", 0.0
-    for chunk in chunks:
-        since = since if head else time.monotonic()
-        head += chunk
-        is_enough = len(head) >= 64 or (len(head) >= 8 and (max(head) < 2 or head.count(10) > 3))
-        if len(head) >= _HEAD or (is_enough and time.monotonic() - since > _PATIENCE):
-            break
-    return head[:_HEAD], itertools.chain([head], chunks)
+def head_of(feed: Feed) -> bytes:
+    def is_enough(head: bytes) -> bool:
+        return len(head) >= 64 or (len(head) >= 8 and (max(head) < 2 or head.count(10) > 3))
 
-
-def _plain_share(text: str) -> float:
-    return sum(c.isascii() and (c.isprintable() or c.isspace()) for c in text) / max(len(text), 1)
-
-
-def encoding_of(head: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    for encoding in ("utf-16-le", "utf-16-be"):
-        if _plain_share(head[:512].decode(encoding, "replace")) > 0.7:
-            return encoding
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return "cp1252"  # only a title or a header can differ, as every toss is ASCII
-    return "utf-8"
+    return feed.peek(HEAD, is_enough)
 
 
 def _as_text(head: bytes) -> str | None:
     encoding = encoding_of(head)
-    text = codecs.getincrementaldecoder(encoding)("replace").decode(head[:8192])
+    text = tidied(codecs.getincrementaldecoder(encoding)("replace").decode(head[:8192]))
     is_clean = "\ufffd" not in text and "".join(text.split()).isprintable()
     needed = 0.9 if not is_clean else 0.7 if encoding == "cp1252" else 0.2
-    return text if _plain_share(text) >= needed or not text else None
+    return text if plain_share(text) >= needed or not text else None
 
 
 def _binary_format(head: bytes, label: str) -> str:

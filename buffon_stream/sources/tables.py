@@ -10,7 +10,7 @@ import csv
 import itertools
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -19,6 +19,7 @@ import numpy as np
 from buffon_stream.errors import BuffonWarning, InputFormatError, near_miss
 from buffon_stream.lanes.bits import Bits
 from buffon_stream.sources.spellings import ACCEPTED, shown, toss_of_word
+from buffon_stream.sources.texts import Text, whole_lines
 
 _SAMPLE = 200  # lines that the layout is settled from
 _LONGEST_PREAMBLE = 30
@@ -26,6 +27,8 @@ _DELIMITERS = "\t;|,"
 _WORD = re.compile(r"""[^\s,;|"'\[\]]+""")
 _RUN = re.compile(r"[01]+|[HThHt]+")
 _NOT_A_TITLE = re.compile(r"[-+\d.,e%?]+|#?n/?a|nan|null|none|missing|error|#\w+[!?/].*", re.I)
+_CELL = r'(?: *"(?:[^"]++|"")*+"|(?! *"))[^\t;|,\r\n]*+'
+_RECORDS = re.compile(rf"(?:{_CELL}(?:[\t;|,]{_CELL})*+[\r\n])*")
 _LETTERS = bytes.maketrans(b"01TtHh", b"\0\1\0\0\1\1")
 
 _toss = lru_cache(1024)(toss_of_word)
@@ -73,7 +76,7 @@ class Reader:
 
     def read(self, text: str, number: int) -> Bits:
         """`text` starts on line `number`."""
-        bare = text.encode().translate(None, b"\n")
+        bare = text.encode("ascii", "replace").translate(None, b"\n")
         is_plain = self.has_runs or len(bare) == len(text.split()) * (not self.delimiter)
         if is_plain and number >= self.first_line and not bare.translate(None, b"01TtHh"):
             return Bits.from_bools(np.frombuffer(bare.translate(_LETTERS), np.uint8))
@@ -102,6 +105,28 @@ class Reader:
             if self.has_runs
             else words
         )
+
+
+def table_reader(
+    source: Text, column: str | int | None, is_text: bool
+) -> Callable[[], Iterator[Bits]]:
+    def whole_words(text: str) -> int:
+        if (end := whole_lines(text)) or not (len(text) > 1 << 16 or source.feed.failure):
+            return end
+        return max(map(text.rfind, " ,;\t")) + 1 or len(text) * (not text.strip("01HTht\ufeff"))
+
+    for start in source.beginnings(whole_words):
+        if reader := settle(start, source.feed.label, column, is_text):
+            cut = whole_records if reader.delimiter else whole_words
+            return lambda: (reader.read(text, line) for line, text in source.pieces(cut))
+    if start := start.rstrip():
+        raise no_tosses(start.count("\n") + 1, start.rpartition("\n")[2], source.feed.label)
+    return lambda: iter(())
+
+
+def whole_records(text: str) -> int:
+    end = whole_lines(text)
+    return match.end() if '"' in text and (match := _RECORDS.match(text, 0, end)) else end
 
 
 def numbered(text: str, number: int, has_quotes: bool) -> Iterator[tuple[int, str]]:
