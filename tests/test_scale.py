@@ -2,6 +2,7 @@
 
 import os
 import signal
+import socket
 import subprocess
 import sys
 
@@ -9,7 +10,7 @@ import numpy as np
 import pytest
 import trio
 from distributed import Client, LocalCluster
-from helpers import BUFFON, buffon, tosses, write
+from helpers import BUFFON, buffon, started, tosses, write
 
 import buffon_stream as bs
 
@@ -56,6 +57,35 @@ def test_a_worker_killed_midway(client):
         np.concatenate(blocks), bs.sample("normal()", 10 * 2**21, seed=1, workers=2)
     )
     assert 1 <= most_in_flight <= 6
+
+
+def test_a_cluster_without_workers_is_named_and_a_lost_scheduler_is_an_error(here):
+    write("p.toml", 'outputs.a = { machine = "pi/4", to = "/dev/null" }')
+    with (
+        LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
+        started("run", "p.toml", "--dask", cluster.scheduler_address) as run,
+    ):
+        assert any(b"output 'a' is stalled: Dask has no workers" in line for line in run.stderr)
+        cluster.close()
+        rest = run.stderr.read().decode()
+        assert run.wait() == 1
+    assert "error: lost the Dask scheduler" in rest
+    assert "Traceback" not in rest
+
+
+@pytest.mark.parametrize("address", ["127.0.0.1:99999", "127.0.0.1:abc", "foo://127.0.0.1:99999"])
+def test_a_malformed_dask_address_is_one_line(address):
+    [line] = buffon("sample", "flip", "--dask", address, status=1).stderr.splitlines()
+    assert f"cannot reach the Dask scheduler at {address}" in line
+
+
+def test_a_port_where_no_scheduler_answers(monkeypatch):
+    monkeypatch.setattr("buffon_stream.runtime.workers._DASK_SECONDS", 0.2)
+    with (
+        socket.create_server(("127.0.0.1", 0)) as silent,
+        pytest.raises(bs.RunError, match="no scheduler answered"),
+    ):
+        bs.sample("flip", 5, dask=f"127.0.0.1:{silent.getsockname()[1]}")
 
 
 def test_a_source_that_cannot_be_split_stays_here(caplog):

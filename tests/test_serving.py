@@ -15,7 +15,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from helpers import assert_bias, buffon, started, tosses, wait_until, write
+import trio
+from helpers import assert_bias, buffon, graph, started, tosses, wait_until, write
+
+from buffon_stream.lanes.bits import as_array
+from buffon_stream.runtime.dealers import KeyedDealer, dealing
+from buffon_stream.runtime.producer import Producer
+from buffon_stream.runtime.segments import Output
 
 PIPELINE = """
 entropy.seed = 1
@@ -205,6 +211,144 @@ def test_a_failed_health_test_shows_in_healthz_and_stops_the_server(here):
     with serving("serve", "p.toml", "--port", 0) as server:
         with pytest.raises(http.client.IncompleteRead):
             get(server, "/streams/a?format=packed")
-        assert get(server, "/healthz") == (503, b'{"ok":false,"sources":{"entropy":"failed"}}')
+        status, body = get(server, "/healthz")
+        assert (status, json.loads(body)) == (
+            503,
+            {"ok": False, "sources": {"entropy": "failed"}, "outputs": {"a": "entropy has failed"}},
+        )
         assert server.wait(60) == 1
         assert b"repetition count" in server.stderr.read()
+
+
+def test_other_protocols_get_no_stream(server):
+    with socket.create_connection(("127.0.0.1", server.port), timeout=90) as connection:
+        connection.sendall(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n")
+        assert connection.recv(12) == b"HTTP/1.1 505"
+    for protocol in ("h2c", "websocket"):
+        offer = {"Connection": "Upgrade", "Upgrade": protocol, "HTTP2-Settings": ""}
+        status, body = get(server, "/streams/coin?n=3", **offer)
+        assert (status, len(body.split())) == (200, 3)
+
+
+def test_head_gives_no_length_and_requests_may_be_sent_ahead(server):
+    with socket.create_connection(("127.0.0.1", server.port), timeout=90) as connection:
+        connection.sendall(
+            b"HEAD /streams/coin?n=9 HTTP/1.1\r\nHost: a\r\n\r\n"
+            b"GET /streams/coin?n=500 HTTP/1.1\r\nHost: a\r\nContent-Length: 2\r\n\r\nab"
+            b"GET /streams/coin?n=1 HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n"
+        )
+        replies = connection.makefile("rb").read()
+    assert replies.count(b"HTTP/1.1 200") == 3
+    assert b"content-length" not in replies.lower()
+
+
+def test_an_http_1_0_client_can_tell_a_cut_body(pipeline):
+    def body(n):
+        with socket.create_connection(("127.0.0.1", server.port), timeout=90) as connection:
+            connection.sendall(b"GET /streams/copy?n=%d HTTP/1.0\r\n\r\n" % n)
+            return connection.makefile("rb").read().partition(b"\r\n\r\n")[2]
+
+    with serving("serve", pipeline, "--port", 0) as server:
+        assert len(body(200).split()) == 200
+        with pytest.raises(ConnectionResetError):
+            body(1000)
+
+
+def test_abandoned_requests_take_no_tosses(here):
+    os.mkfifo("fifo")
+    write("p.toml", 'inputs.x = { path = "fifo", format = "packed" }\noutputs.a.machine = "x"')
+    with serving("serve", "p.toml", "--port", 0) as server, open("fifo", "wb", 0) as fifo:
+        waiting = [ask(server, f"/streams/a?n={n}") for n in [1, 500] * 10]
+        wait_until(lambda: consumers(server) == 20)
+        for connection in waiting:
+            connection.close()
+        wait_until(lambda: consumers(server) == 0)
+        fifo.write(np.packbits(tosses(800)).tobytes())
+        assert np.array_equal(np.array(get(server, "/streams/a?n=80")[1].split(), int), tosses(80))
+
+
+def test_a_small_request_gets_the_stream_of_its_turn(here):
+    """The k-th request for NAME is keyed as an output named NAME, a NUL and k."""
+    machines = ["machin()", "poisson(rama())", "normal()", "flip", "integral(exp(-w*flip), w)"]
+    lines = (f'outputs.o{i}.machine = "{machine}"' for i, machine in enumerate(machines))
+    write("p.toml", "\n".join(["entropy.seed = 5", *lines]))
+
+    async def by_tasks(name, machine, n):
+        blocks = []
+
+        async def keep(block):
+            blocks.append(as_array(block))
+
+        async with dealing(dealers := {"flip": KeyedDealer("5")}):
+            await Producer(Output(name, graph(machine)), dealers, n).run(keep)
+        return np.concatenate(blocks)
+
+    with serving("serve", "p.toml", "--port", 0) as server:
+        for i, machine in enumerate(machines):
+            for turn, n in enumerate([1, 33, 100, 101, 1], 1):
+                served = np.load(io.BytesIO(get(server, f"/streams/o{i}?n={n}&format=npy")[1]))
+                assert np.array_equal(served, trio.run(by_tasks, f"o{i}\0{turn}", machine, n))
+
+
+def test_small_requests_toss_a_python_coin_only_as_needed(here):
+    write("coin.py", "import itertools\nc = (k % 3 == 0 for k in itertools.count())")
+    write("p.toml", 'inputs.x.python = "coin:c"\noutputs.a.machine = "x"')
+    with serving("serve", "p.toml", "--port", 0) as server:
+        served = b"".join(get(server, f"/streams/a?n={n}")[1] for n in (1, 1, 90, 1))
+        assert served.split() == [b"1", b"0", b"0"] * 31
+        assert b'source_bits_total{source="input x"} 93.0' in get(server, "/metrics")[1]
+
+
+def test_a_small_request_that_never_ends_holds_back_no_other(server):
+    with ask(server, "/streams/never?n=1"):
+        wait_until(lambda: consumers(server) == 1)
+        assert get(server, "/streams/coin?n=1")[0] == 200
+    wait_until(lambda: consumers(server) == 0)
+
+
+def test_health_names_each_output_that_cannot_move(here):
+    for name in ("unread", "unopened", "silent"):
+        os.mkfifo(name)
+    write("ended.txt", "0\n1\n")
+    write("coin.py", "import time\ndef hangs():\n    time.sleep(200)")
+    write(
+        "p.toml",
+        """
+        inputs = { x.path = "silent", y.python = "coin:hangs", z.path = "ended.txt" }
+        [outputs]
+        full = { machine = "flip", to = "/dev/full" }
+        unread = { machine = "flip", to = "unread" }
+        unopened = { machine = "flip", to = "unopened", count = 5 }
+        socket = { machine = "flip", to = "unix://nobody" }
+        silent = { machine = "x", to = "/dev/null" }
+        hung = { machine = "y", to = "/dev/null" }
+        ended = { machine = "z", to = "/dev/null" }
+        stuck = { machine = "even(coin(1))", to = "/dev/null", count = 1 }
+        done = { machine = "flip", to = "/dev/null", count = 5 }
+        paced = { machine = "flip", to = "/dev/null", rate = 0.01 }
+        """,
+    )
+    expected = {
+        "full": "failed",
+        "unread": "its consumer is not reading",
+        "unopened": "its FIFO has no reader",
+        "socket": "its socket has no listener",
+        "silent": "input x has stalled",
+        "hung": "input y has stalled",
+        "ended": "input z has ended",
+        "stuck": "its machine makes no progress",
+    }
+    with (
+        open(os.open("unread", os.O_RDONLY | os.O_NONBLOCK), "rb"),
+        serving("run", "p.toml", "--metrics", 0) as run,
+    ):
+        log = b""
+        while b"'stuck' is stalled" not in log:
+            log += next(run.stderr)
+        status, body = get(run, "/healthz")
+        metrics = get(run, "/metrics")[1].decode()
+    assert (status, json.loads(body)["outputs"]) == (503, expected)
+    assert 'source_stalled{source="input y"} 1' in metrics
+    for name, cause in expected.items():
+        assert f'output_problem{{cause="{cause}",output="{name}"}} 1' in metrics
+        assert name == "full" or f"{name!r} is stalled: {cause}" in log.decode()

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import trio
 
+from buffon_stream.pipeline.flows import Meter
 from buffon_stream.pipeline.status import Status
 
 if TYPE_CHECKING:
@@ -34,6 +35,11 @@ def number(value: float | None) -> str:
     return "" if value is None else f"{value:.7g}"
 
 
+def _state(meter: Meter) -> str:
+    problem = meter.problem
+    return f"stalled: {problem}" if problem and meter.state == "running" else meter.state
+
+
 def _live_table(status: Status) -> Table:
     rows = [
         [
@@ -42,7 +48,7 @@ def _live_table(status: Status) -> Table:
             f"{meter.samples / max(time.monotonic() - meter.started, 1e-3):,.0f}/s"
             * (meter.state == "running"),
             number(meter.mean),
-            "stalled" if meter.is_stalled else meter.state,
+            _state(meter),
         ]
         for meter in status.meters.values()
     ]

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def open_server(host: str, port: int, token_file: str | None, **limits: Any) -> Server:
-    for module in ("hypercorn", "starlette", "prometheus_client"):
+    for module in ("h11", "starlette", "prometheus_client"):
         import_extra(module, "serve")
     from buffon_stream.server.serving import Server
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,13 +13,20 @@ import trio
 
 from buffon_stream.errors import SourceEnded, log
 from buffon_stream.lanes.bits import Bits, Block
+from buffon_stream.pipeline import health
 from buffon_stream.runtime.nurseries import background_tasks
 from buffon_stream.runtime.producer import Producer
 from buffon_stream.sinks.base import ReaderLeft, Sink
 
-STALL_SECONDS = 5.0
 QUEUED_BLOCKS = 2
 _PIECES_A_SECOND = 20  # under a rate limit
+_MOST_MADE_UP = 0.5  # seconds of a rate's samples, after the loop was late
+_LONG_PAUSE = 0.25  # seconds; a longer one is the consumer's or the source's, and is not made up
+_LOOK_SECONDS = 0.5
+
+
+def piece_size(rate: float) -> int:
+    return max(int(rate / _PIECES_A_SECOND), 1)
 
 
 @dataclass
@@ -32,7 +40,10 @@ class Meter:
     state: str = "running"
     started: float = field(default_factory=time.monotonic)
     flows: set[Flow] = field(default_factory=set)
+    sources: list[health.Source] = field(default_factory=list)
+    is_served: bool = False
     _blocked: float = 0.0
+    _logged: str | None = None
 
     @property
     def mean(self) -> float | None:
@@ -44,13 +55,32 @@ class Meter:
 
     @property
     def is_stalled(self) -> bool:
-        return any(flow.blocked_for > STALL_SECONDS for flow in self.flows)
+        return any(flow.is_blocked for flow in self.flows)
+
+    @property
+    def problem(self) -> str | None:
+        """Why it should be moving and cannot. It holds no path, as anyone may read /healthz."""
+        of_source = next(filter(None, (source.problem for source in self.sources)), None)
+        if self.state in ("failed", "source ended"):
+            return of_source or self.state
+        if self.is_served and of_source:
+            return of_source
+        problems = [flow.problem(of_source) for flow in self.flows]
+        return problems[0] if problems and all(problems) else None
+
+    def log_changes(self) -> None:
+        if self.state != "failed" and (problem := self.problem) != self._logged:
+            self._logged = problem
+            news = f"is stalled: {problem}" if problem else "is no longer stalled"
+            log.warning("output %r %s", self.name, news)
 
     @property
     def channel_fill(self) -> float:
         return max((flow.queued / QUEUED_BLOCKS for flow in self.flows), default=0.0)
 
     def count(self, block: Block) -> None:
+        if self.is_served and len(block):  # one client's failure holds until another is served
+            self.state = "running"
         self.samples += len(block)
         self.total += block.sum() if isinstance(block, Bits) else float(block.sum(dtype=np.float64))
 
@@ -63,16 +93,32 @@ class Flow:
         self.is_whole = False  # whether it got to its count, or to the end of its source
         self.before_write: Callable[[int], Awaitable[None]] | None = None
         self._rate = rate
-        self._due = -math.inf
+        self._due = self._released = -math.inf
         self._blocked_since: float | None = None
+        self._taken = health.Gauge(lambda: sink.samples, trio.current_time)
+        self._is_starved = False
+        self._fruitless = 0.0  # seconds that its machines have worked since the last block
+        meter.sources = meter.sources or health.sources_of(producer.output, producer.dealers)
         self._send, self._receive = trio.open_memory_channel[Block](QUEUED_BLOCKS)
         if rate:
-            largest = max(int(rate / _PIECES_A_SECOND), 1)
-            producer.pace.largest = min(producer.pace.largest, largest)
+            producer.pace.largest = min(producer.pace.largest, piece_size(rate))
 
     @property
     def blocked_for(self) -> float:
         return 0.0 if self._blocked_since is None else trio.current_time() - self._blocked_since
+
+    @property
+    def is_blocked(self) -> bool:
+        return min(self.blocked_for, self._taken.still_for()) > health.STALL_SECONDS
+
+    def problem(self, of_source: str | None) -> str | None:
+        if not self._is_starved:
+            # A slow client of the server holds up only itself.
+            is_held = self.is_blocked and not self.meter.is_served
+            return health.consumer_problem(self.sink) if is_held else None
+        of_pool = self.producer.pool and self.producer.pool.problem
+        is_stuck = self._fruitless > health.FRUITLESS_SECONDS
+        return of_source or of_pool or ("its machine makes no progress" if is_stuck else None)
 
     @property
     def queued(self) -> int:
@@ -80,8 +126,16 @@ class Flow:
 
     async def run(self) -> None:
         """Closes the sink. The samples made before a failure are written before it is raised."""
-        is_stopped = True
         self.meter.flows.add(self)
+        try:
+            async with background_tasks() as nursery:
+                nursery.start_soon(self._watch)
+                await self._run()
+        finally:
+            self.meter.flows.discard(self)
+
+    async def _run(self) -> None:
+        is_stopped = True
         try:
             failure = await self._pump()
             is_stopped = False
@@ -89,8 +143,7 @@ class Flow:
             self.meter.state = "closed by its reader"
             return
         finally:
-            self.meter.flows.discard(self)
-            with trio.CancelScope(shield=is_stopped):
+            with trio.CancelScope(shield=is_stopped), self._blocking():
                 await self.sink.close(is_whole=not is_stopped)
         if isinstance(failure, SourceEnded) and self.producer.count is None:
             self.meter.state = "source ended"
@@ -112,36 +165,57 @@ class Flow:
 
         async with background_tasks() as nursery:
             nursery.start_soon(make)
-            nursery.start_soon(self._name_stalls)
-            async for block in self._receive:
-                size = self.producer.pace.largest if self._rate else len(block)
-                for start in range(0, len(block), size):
-                    await self._write(block[start : start + size])
+            self._is_starved = True
+            try:
+                async for block in self._receive:
+                    self._is_starved, self._fruitless = False, 0.0
+                    size = self.producer.pace.largest if self._rate else len(block)
+                    for start in range(0, len(block), size):
+                        await self._write(block[start : start + size])
+                    self._is_starved = True
+            finally:
+                self._is_starved = False
         return failure
+
+    async def _wait_for_turn(self, seconds: float) -> None:
+        """Pieces are due on a fixed schedule, so that lateness does not add up."""
+        now = trio.current_time()
+        has_paused = now - self._released > _LONG_PAUSE
+        self._due = max(self._due, now - (1 / _PIECES_A_SECOND if has_paused else _MOST_MADE_UP))
+        if self._due > now:
+            await trio.sleep_until(self._due)
+        self._released = trio.current_time()
+        self._due += seconds
 
     async def _write(self, block: Block) -> None:
         if self._rate:
-            # A consumer that was slow earns no burst: at most one piece's time is made up.
-            self._due = max(self._due, trio.current_time() - 1 / _PIECES_A_SECOND)
-            await trio.sleep_until(self._due)
-            self._due += len(block) / self._rate
+            await self._wait_for_turn(len(block) / self._rate)
         if self.before_write:
             await self.before_write(len(block))
         before, lost = self.sink.samples, self.sink.lost
-        self._blocked_since = trio.current_time()
         try:
-            await self.sink.write(block)
+            with self._blocking():
+                await self.sink.write(block)
         finally:
-            self.meter._blocked += self.blocked_for
-            self._blocked_since = None
             self.meter.count(block[: max(self.sink.samples - before, 0)])
             self.meter.lost += self.sink.lost - lost
 
-    async def _name_stalls(self) -> None:
-        was_stalled = False
+    @contextmanager
+    def _blocking(self) -> Iterator[None]:
+        self._blocked_since = trio.current_time()
+        try:
+            yield
+        finally:
+            self.meter._blocked += self.blocked_for
+            self._blocked_since = None
+
+    async def _watch(self) -> None:
+        pool, name = self.producer.pool, self.producer.output.name
         while True:
-            await trio.sleep(1)
-            if (is_stalled := self.blocked_for > STALL_SECONDS) != was_stalled:
-                news = "is stalled: its consumer is not reading" if is_stalled else "flows again"
-                log.warning("output %r %s", self.meter.name, news)
-            was_stalled = is_stalled
+            made_elsewhere = pool and pool.progress(name)
+            await trio.sleep(_LOOK_SECONDS)
+            if pool and pool.progress(name) != made_elsewhere:
+                self._fruitless = 0.0
+            elif self._is_starved and not health.is_waiting(self.meter.sources):
+                self._fruitless += _LOOK_SECONDS
+            self.meter.log_changes()

@@ -20,6 +20,14 @@ class Status:
     flows: list[Flow] = field(default_factory=list)
     failures: dict[str, Exception] = field(default_factory=dict)
 
+    def output_problems(self) -> dict[str, str]:
+        return {name: problem for name, meter in self.meters.items() if (problem := meter.problem)}
+
+    def source_states(self) -> dict[str, str]:
+        """Of those that are stalled, ended or failed."""
+        sources = (source for meter in self.meters.values() for source in meter.sources)
+        return {source.label: state for source in sources if (state := source.state)}
+
     def stats(self) -> dict[str, Any]:
         """The totals, and the same for each output. Only a lone output has an overall mean."""
         overall, outputs = Spending(), {}

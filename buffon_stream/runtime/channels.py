@@ -3,33 +3,44 @@
 The invariant: a block is made only when its reader asks for it, and goes to that reader alone. So
 a channel holds at most one block, a slow consumer slows only its own producers, and no toss is
 seen twice. A failure travels down the channel like a block, after the blocks made before it.
+A reader that is cancelled withdraws its request, so no block is begun for a reader that has gone.
 """
 
 from __future__ import annotations
 
-import math
+import time
+from collections import OrderedDict
 from collections.abc import Awaitable, Callable
-from typing import Generic, TypeVar
+from typing import Generic, TypeAlias, TypeVar
 
 import trio
 
 T = TypeVar("T")
+_Request: TypeAlias = Callable[[], Awaitable[None]]
 
 
 class Inbox:
     """The requests that one task answers, in order of arrival. Each reader has at most one here."""
 
     def __init__(self) -> None:
-        self._send, self._receive = trio.open_memory_channel[Callable[[], Awaitable[None]]](
-            math.inf
-        )
+        self.busy_since: float | None = None  # when it began the request in hand
+        self._requests: OrderedDict[_Request, None] = OrderedDict()
+        self._idle = trio.lowlevel.ParkingLot()
 
-    def post(self, request: Callable[[], Awaitable[None]]) -> None:
-        self._send.send_nowait(request)
+    def post(self, request: _Request) -> None:
+        self._requests[request] = None
+        self._idle.unpark()
+
+    def withdraw(self, request: _Request) -> None:
+        self._requests.pop(request, None)
 
     async def serve(self) -> None:
         while True:
-            await (await self._receive.receive())()
+            await (trio.lowlevel.checkpoint() if self._requests else self._idle.park())
+            if self._requests:
+                self.busy_since = time.monotonic()
+                await self._requests.popitem(last=False)[0]()
+                self.busy_since = None
 
 
 class Channel(Generic[T]):
@@ -50,7 +61,10 @@ class Channel(Generic[T]):
                 self._send.send_nowait(failure)
 
         self._inbox.post(answer)
-        reply = await self._receive.receive()
+        try:
+            reply = await self._receive.receive()
+        finally:
+            self._inbox.withdraw(answer)
         if isinstance(reply, Exception):
             raise reply
         return reply

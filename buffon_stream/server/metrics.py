@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from buffon_stream.errors import SourceEnded, import_extra
+from buffon_stream.errors import import_extra
 from buffon_stream.pipeline.flows import Meter
+from buffon_stream.pipeline.health import source_label
 from buffon_stream.pipeline.status import Status
 from buffon_stream.runtime.dealers import Dealer
 
@@ -21,29 +22,13 @@ _OF_OUTPUTS: dict[str, tuple[str, Callable[[Meter], float | None]]] = {
     "blocked_seconds_total": ("Time spent waiting for the consumer", lambda m: m.blocked_seconds),
     "output_stalled": ("1 while a consumer has not read for 5 s", lambda meter: meter.is_stalled),
     "output_failed": ("1 once the output has failed", lambda meter: meter.state == "failed"),
+    "output_healthy": ("0 while the output cannot move", lambda meter: not meter.problem),
     "consumers": ("Open sinks or HTTP clients", lambda meter: len(meter.flows)),
 }
 _OF_SOURCES: dict[str, tuple[str, Callable[[Dealer], float]]] = {
     "source_bits_total": ("Bits dealt from the source", lambda dealer: dealer.drawn),
     "source_healthy": ("0 once the source has failed or ended", lambda d: d.failure is None),
-    "source_stalled": ("1 while the source has given nothing for 5 s", lambda d: d.is_stalled),
 }
-
-
-def source_problems(status: Status) -> dict[str, str]:
-    """Without the messages, which hold paths."""
-    problems = {}
-    for name, dealer in status.dealers.items():
-        if dealer.failure:
-            has_ended = isinstance(dealer.failure, SourceEnded)
-            problems[_source_label(name)] = "ended" if has_ended else "failed"
-        elif dealer.is_stalled:
-            problems[_source_label(name)] = "stalled"
-    return problems
-
-
-def _source_label(name: str) -> str:
-    return "entropy" if name == "flip" else f"input {name}"
 
 
 class _Collector:
@@ -52,7 +37,7 @@ class _Collector:
 
     def collect(self) -> Iterator[Any]:
         core = import_extra("prometheus_client.core", "serve")
-        dealers = {_source_label(name): dealer for name, dealer in self._status.dealers.items()}
+        dealers = {source_label(name): dealer for name, dealer in self._status.dealers.items()}
         groups: list[tuple[str, Any, Any]] = [
             ("output", self._status.meters, _OF_OUTPUTS),
             ("source", dealers, _OF_SOURCES),
@@ -67,6 +52,17 @@ class _Collector:
                     if (value := read(thing)) is not None:
                         family.add_metric([key], float(value))
                 yield family
+        states = self._status.source_states()
+        text = "1 while the source has given nothing for 5 s"
+        family = core.GaugeMetricFamily("buffon_source_stalled", text, labels=["source"])
+        for label in dealers:
+            family.add_metric([label], states.get(label) == "stalled")
+        yield family
+        text = "1, with the cause, while the output cannot move"
+        family = core.GaugeMetricFamily("buffon_output_problem", text, labels=["output", "cause"])
+        for labels in self._status.output_problems().items():
+            family.add_metric(labels, 1)
+        yield family
         drawn = dealers["entropy"].drawn if dealers else 0
         yield core.CounterMetricFamily("buffon_entropy_bits_total", "Fair bits drawn", drawn)
 

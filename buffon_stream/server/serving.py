@@ -1,52 +1,26 @@
-"""The HTTP server: Hypercorn's protocol on connections that are counted and timed here.
-
-Hypercorn shields its writes from cancellation, so a client that never reads would hold its
-connection, and the server's shutdown, for ever. Hence the accept loop and the stream below.
-"""
+"""The HTTP server: its port, its connections, and the session behind them."""
 
 from __future__ import annotations
 
 import ipaddress
 import math
 import socket
-from typing import Any
 
 import trio
-from hypercorn.app_wrappers import ASGIWrapper
-from hypercorn.config import Config
-from hypercorn.trio.tcp_server import TCPServer
-from hypercorn.trio.worker_context import WorkerContext
 
 from buffon_stream.errors import HealthError, RunError, UsageError, describe, log, reason
 from buffon_stream.pipeline.flows import Meter
+from buffon_stream.pipeline.health import sources_of
 from buffon_stream.pipeline.loading import Pipeline, Route
 from buffon_stream.pipeline.sessions import Options, open_session
 from buffon_stream.pipeline.status import Status
 from buffon_stream.runtime.nurseries import background_tasks
+from buffon_stream.server.connections import Connection
 from buffon_stream.server.routes import Service
+from buffon_stream.server.shelves import shelved
 
 _LINGER_SECONDS = 10  # after a failed health test, so that monitors see /healthz say why
 _SPARE_CONNECTIONS = 128  # beyond the streams, for metrics and for telling clients to wait
-
-
-class _Connection:
-    """What Hypercorn needs of a stream, where a write that makes no progress breaks it."""
-
-    def __init__(self, stream: trio.SocketStream, idle_seconds: float) -> None:
-        self.socket = stream.socket
-        self.receive_some, self.send_eof = stream.receive_some, stream.send_eof
-        self.aclose = stream.aclose
-        self._idle_seconds = idle_seconds
-
-    async def send_all(self, data: bytes) -> None:
-        rest = memoryview(data)
-        try:
-            while rest:
-                with trio.fail_after(self._idle_seconds):
-                    rest = rest[await self.socket.send(rest) :]
-        except (OSError, trio.TooSlowError):
-            self.socket.close()
-            raise trio.BrokenResourceError from None
 
 
 class Server:
@@ -88,8 +62,15 @@ class Server:
     async def serve_pipeline(self, pipeline: Pipeline) -> None:
         """Until cancelled, or until the entropy source fails a health test."""
         inputs = pipeline.live_inputs()
-        async with open_session(pipeline.outputs, pipeline.entropy, inputs, Options()) as session:
-            status = Status({o.name: Meter(o.name) for o in pipeline.outputs}, session.dealers)
+        async with (
+            open_session(pipeline.outputs, pipeline.entropy, inputs, Options()) as session,
+            shelved(session.dealers, inputs) as dealers,
+        ):
+            meters = {
+                output.name: Meter(output.name, sources=sources_of(output, dealers), is_served=True)
+                for output in pipeline.outputs
+            }
+            status = Status(meters, dealers)
             if pipeline.entropy.seed is not None:
                 log.warning(
                     "with a seed, a restarted server gives its clients the same samples again"
@@ -106,28 +87,26 @@ class Server:
         await self._serve(status, [])
 
     async def _serve(self, status: Status, routes: list[Route]) -> None:
-        service: Any = Service(status, routes, self._token, self._max_clients)
-        config, context = Config(), WorkerContext(None)
-        config.keep_alive_timeout, config.errorlog = self._idle_seconds, log
-        connections: set[Any] = set()
+        service = Service(status, routes, self._token, self._max_clients)
+        connections = 0
 
         async def handle(stream: trio.SocketStream) -> None:
-            if len(connections) >= self._max_clients + _SPARE_CONNECTIONS:
-                return
-            connections.add(connection := _Connection(stream, self._idle_seconds))
+            nonlocal connections
+            connections += 1
             try:
-                await TCPServer(ASGIWrapper(service), config, context, {}, connection).run()  # type: ignore[arg-type]
+                if connections <= self._max_clients + _SPARE_CONNECTIONS:
+                    await Connection(stream, service, self._idle_seconds).run()
             except Exception as error:  # one connection must not take the others down
                 log.warning("a connection failed: %s", describe(error))
             finally:
-                connections.discard(connection)
+                connections -= 1
 
         host, port, *_ = self._socket.getsockname()
         log.info("serving on http://%s:%d", f"[{host}]" if ":" in host else host, port)
         listener = trio.SocketListener(trio.socket.from_stdlib_socket(self._socket))
-        async with background_tasks() as handlers:
-            try:
-                await trio.serve_listeners(handle, [listener], handler_nursery=handlers)
-            finally:
-                for connection in connections:
-                    connection.socket.close()
+        async with background_tasks() as nursery:
+            nursery.start_soon(trio.serve_listeners, handle, [listener])
+            while True:  # an output with no consumer has no flow to watch it
+                await trio.sleep(0.5)
+                for meter in status.meters.values():
+                    meter.log_changes()

@@ -1,0 +1,211 @@
+"""A few samples from a graph, without the cost of its tasks.
+
+The samples are those that the tasks would make: the readers have the same numbers and so the same
+keys, the lanes grow alike, and a sequential source is dealt alike. But the machines call each
+other, uncompiled and in one greenlet, and each is set up only when it is first tossed.
+"""
+
+from __future__ import annotations
+
+import time
+from collections import Counter
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
+from functools import cache, partial
+from typing import Any, TypeAlias
+
+import numpy as np
+import trio
+from greenlet import getcurrent, greenlet
+
+from buffon_stream.lanes import LANES, Coin, low_bits
+from buffon_stream.lanes.bits import Bits, Block
+from buffon_stream.lanes.interpreter import Port, assemble
+from buffon_stream.lanes.kernel import lane_count
+from buffon_stream.lanes.parts import Call
+from buffon_stream.machines.nodes import Node, Source, bottom_up, wire
+from buffon_stream.runtime.dealers import Dealers, KeyedDealer, Reader, byte_generator
+from buffon_stream.runtime.segments import Send
+from buffon_stream.server.shelves import Shelf
+
+More: TypeAlias = Callable[[int], tuple[int, int]]  # what a `Port` calls
+
+MOST_SAMPLES = 100  # beyond this, tasks load compiled code
+_DEEPEST = 100  # machines that call each other, within Python's limit on recursion
+_TIME_SLICE = 0.002
+_KEYED_BYTES = 32
+_LARGEST_DEALT = 1 << 20
+_PIECE = 1024  # bits that are cheap to shift as one integer
+
+
+@dataclass
+class Use:
+    """One use of a machine. A feed is another, or a source's name and its reader's number."""
+
+    call: Call
+    feeds: list[Use | tuple[str, int]] = field(default_factory=list)
+
+
+@dataclass
+class Layout:
+    root: Node
+    first: Use
+    readers: Counter[str]  # of each source
+
+    @staticmethod
+    def of(root: Node) -> Layout | None:
+        """None for a graph that is too deep."""
+        depths: dict[Node, int] = {}
+        for node in bottom_up(root):
+            depths[node] = 1 + max((depths[child] for child in node.children), default=0)
+        if depths[root] > _DEEPEST:
+            return None
+        wired, readers = cache(wire), Counter[str]()
+        uses = [(root, Use(wired(root)))]
+        for node, use in uses:  # breadth first
+            for feed in node.feeds:
+                if isinstance(feed, Source):
+                    use.feeds.append((feed.name, readers.total()))
+                    readers[feed.name] += 1
+                else:
+                    uses.append((feed, Use(wired(feed))))
+                    use.feeds.append(uses[-1][1])
+        return Layout(root, uses[0][1], readers)
+
+
+class SmallRun:
+    """Making one starts it. If it had to wait or ran long, `finish` goes on from there."""
+
+    def __init__(self, layout: Layout, name: str, dealers: Dealers, count: int) -> None:
+        self._layout = layout
+        self._name = name
+        self._dealers = dealers
+        self._count = count
+        self._values: list[int] = []
+        self._failure: Exception | None = None
+        self._slice_end = time.monotonic() + _TIME_SLICE
+        self._worker = greenlet(self._work)
+        self._wish = self._worker.switch()
+
+    @property
+    def is_whole(self) -> bool:
+        return len(self._values) >= self._count
+
+    def block(self) -> Block:
+        values = np.array(self._values[: self._count], np.int64)
+        root = self._layout.root
+        return Bits.from_bools(values) if root.is_coin else values.view(root.machine.dtype)
+
+    async def finish(self, send: Send) -> None:
+        """Samples go out whenever it must wait, and before a failure."""
+        sent = 0
+        while True:
+            if len(block := self.block()[sent:]):
+                sent += len(block)
+                await send(block)
+            if self._worker.dead:
+                break
+            try:
+                resume = partial(self._worker.switch, await self._wish())
+            except Exception as failure:
+                resume = partial(self._worker.throw, failure)
+            self._slice_end = time.monotonic() + _TIME_SLICE
+            self._wish = resume()
+        if self._failure:
+            raise self._failure
+
+    def close(self) -> None:
+        if not self._worker.dead:
+            self._worker.throw()
+
+    def _wait(self, function: Callable[[], Awaitable[Any]]) -> Any:
+        return getcurrent().parent.switch(function)  # type: ignore[union-attr]
+
+    def _work(self) -> None:
+        root, values, results = self._layout.root, self._values, [0] * LANES
+        try:
+            machine = self._machine(self._layout.first, results)
+            while len(values) < self._count:
+                # A graph that is only a source takes no more than it passes on.
+                width = 1 if isinstance(root, Source) else lane_count(len(values))
+                heads = machine(low_bits(width))
+                values += (
+                    [heads >> i & 1 for i in range(width)] if root.is_coin else results[:width]
+                )
+        except Exception as failure:
+            self._failure = failure
+
+    def _machine(self, use: Use, results: list[int] | None = None) -> Coin:
+        ports = [
+            Port(self._paced(self._tosses(feed) if isinstance(feed, Use) else self._bits(*feed)))
+            for feed in use.feeds
+        ]
+        return assemble(use.call, ports, results)
+
+    def _tosses(self, use: Use) -> More:
+        machine: Coin | None = None
+        failure: Exception | None = None
+        made = 0
+
+        def more(need: int) -> tuple[int, int]:
+            nonlocal machine, failure, made
+            machine = machine or self._machine(use)
+            start, stop, tosses = made, made + _wish(need, made), 0
+            while made < stop and not failure:
+                width = lane_count(made)
+                try:
+                    tosses |= machine(low_bits(width)) << (made - start)
+                    made += width
+                except Exception as error:  # the finished words come first
+                    failure = error
+            if failure and made == start:
+                raise failure
+            return tosses, made - start
+
+        return more
+
+    def _bits(self, source: str, number: int) -> More:
+        dealer = self._dealers[source]
+        generate: Callable[[int], bytes] | None = None
+        received = 0
+
+        def keyed(need: int) -> tuple[int, int]:
+            nonlocal generate
+            assert isinstance(dealer, KeyedDealer)
+            generate = generate or byte_generator(dealer.seed, Reader(self._name, 0, number))
+            dealer.drawn += 8 * _KEYED_BYTES
+            return int.from_bytes(generate(_KEYED_BYTES), "little"), 8 * _KEYED_BYTES
+
+        def dealt(need: int) -> tuple[int, int]:
+            nonlocal received
+            assert isinstance(dealer, Shelf)
+            is_relay = isinstance(self._layout.root, Source)
+            count = self._count - received if is_relay else _wish(need, received)
+            if (bits := dealer.take_at_once(count)) is None:
+                block = self._wait(partial(dealer.take, self._layout.readers[source] > 1, count))
+                bits, count = int(block), len(block)
+            received += count
+            return bits, count
+
+        return dealt if dealer.is_sequential else keyed
+
+    def _paced(self, more: More) -> More:
+        """Every loop of every machine takes bits, so here it gives way to other clients."""
+        bits = count = 0
+
+        def piece(need: int) -> tuple[int, int]:
+            nonlocal bits, count
+            if time.monotonic() > self._slice_end:
+                self._wait(trio.lowlevel.checkpoint)
+            if not count:
+                bits, count = more(need)
+            size = min(count, _PIECE)
+            first, bits, count = bits & (1 << size) - 1, bits >> size, count - size
+            return first, size
+
+        return piece
+
+
+def _wish(need: int, received: int) -> int:
+    """As a task asks of a feed that has a sequential source upstream."""
+    return max(need, min(received // 16, _LARGEST_DEALT))
