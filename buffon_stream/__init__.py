@@ -9,6 +9,7 @@ from __future__ import annotations
 import importlib.util
 from typing import TYPE_CHECKING, Any
 
+from buffon_stream import locks as locks  # first, so that a fork waits for the imports below
 from buffon_stream.errors import (
     BuffonError,
     BuffonWarning,

@@ -1,12 +1,21 @@
-"""A lock that a forked child never finds held by a thread that it does not have."""
+"""Locks and settings that a forked child never finds held by a thread that it does not have."""
 
 from __future__ import annotations
 
+import logging  # noqa: F401 (first, so that a fork waits for us before it takes the log's lock)
 import os
+import sys
 import threading
+import time
 import weakref
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 
 _ALIVE: weakref.WeakSet[ForkSafeLock] = weakref.WeakSet()
+_AWAITED: list[threading.RLock] = []
+_forking = threading.local()
+_IMPORTED_LATE = ("buffon_stream", "cryptography", "llvmlite", "numba", "numpy", "trio")
+_IMPORT_SECONDS = 10  # the importer may itself be waiting for the thread that forks
 
 
 class ForkSafeLock:
@@ -17,13 +26,10 @@ class ForkSafeLock:
     """
 
     def __init__(self, delays_fork: bool = False) -> None:
-        self._lock = lock = threading.RLock()
+        self._lock = threading.RLock()
+        _ALIVE.add(self)
         if delays_fork:
-            os.register_at_fork(
-                before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release
-            )
-        else:
-            _ALIVE.add(self)
+            _AWAITED.append(self._lock)
 
     def __enter__(self) -> None:
         self._lock.acquire()
@@ -31,16 +37,67 @@ class ForkSafeLock:
     def __exit__(self, *_: object) -> None:
         self._lock.release()
 
-    def _free_if_orphaned(self) -> None:
+    def _after_fork(self) -> None:
         if self._lock.acquire(blocking=False):
             self._lock.release()
         else:
-            self._lock = threading.RLock()
+            self._orphaned()
+
+    def _orphaned(self) -> None:
+        self._lock = threading.RLock()
 
 
-def _after_fork() -> None:
+class SharedSetting(ForkSafeLock):
+    """A number that is one for all threads, which take turns to change it."""
+
+    def __init__(self, read: Callable[[], int], write: Callable[[int], None]) -> None:
+        self._read, self._write = read, write
+        self._earlier: list[int] = []
+        super().__init__()
+
+    @contextmanager
+    def at(self, value: int) -> Iterator[None]:
+        with self._lock:
+            self._earlier.append(self._read())
+            try:
+                self._write(value)
+                yield
+            finally:
+                self._write(self._earlier[-1])
+                self._earlier.pop()
+
+    def _orphaned(self) -> None:
+        super()._orphaned()
+        while self._earlier:
+            self._write(self._earlier.pop())
+
+
+def _let_imports_finish() -> None:
+    """Python leaves a module that another thread is importing locked for good in the child."""
+    locks = getattr(sys.modules.get("_frozen_importlib"), "_module_locks", {})
+    harmless, deadline = (None, threading.get_ident()), time.monotonic() + _IMPORT_SECONDS
+    while time.monotonic() < deadline and any(
+        name.partition(".")[0] in _IMPORTED_LATE and getattr(lock(), "owner", None) not in harmless
+        for name, lock in locks.copy().items()
+    ):
+        time.sleep(0.005)
+
+
+def _before_fork() -> None:
+    _forking.held = ExitStack()
+    _let_imports_finish()
+    for lock in _AWAITED:
+        _forking.held.enter_context(lock)
+
+
+def _in_parent() -> None:
+    _forking.held.close()
+
+
+def _in_child() -> None:
+    _forking.held.close()
     for lock in _ALIVE:
-        lock._free_if_orphaned()
+        lock._after_fork()
 
 
-os.register_at_fork(after_in_child=_after_fork)
+os.register_at_fork(before=_before_fork, after_in_parent=_in_parent, after_in_child=_in_child)

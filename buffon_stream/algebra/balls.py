@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from fractions import Fraction
 
 from flint import arb, ctx, fmpq
@@ -12,17 +12,15 @@ from buffon_stream import limits
 from buffon_stream.algebra.forms import Applied, Base, Form, Group, Unknown
 from buffon_stream.algebra.text import show
 from buffon_stream.errors import ExpressionError
-from buffon_stream.locks import ForkSafeLock
+from buffon_stream.locks import SharedSetting
 
-_precision_lock = ForkSafeLock()  # Arb's working precision is one setting for all threads
+_precision = SharedSetting(lambda: ctx.prec, lambda bits: setattr(ctx, "prec", bits))
 _LARGEST_ORDER = 1000  # beyond it, Arb's zeta and polylog can take minutes
 
 
-@contextmanager
-def precision(bits: int) -> Iterator[None]:
+def precision(bits: int) -> AbstractContextManager[None]:
     """Never toss a coin in here: a toss may wait while other tasks need the lock."""
-    with _precision_lock, ctx.workprec(bits):
-        yield
+    return _precision.at(bits)
 
 
 def precisions() -> Iterator[int]:

@@ -17,26 +17,27 @@ _LOOK_AHEAD = (64, 512)  # bits past a digit that are examined to settle it
 
 
 class Digits:
+    """An interrupt or a fork may cut a call short anywhere, so each step is stored at once."""
+
     def __init__(self, number: Form) -> None:
         self._number = number
-        self._digits: list[int] = []
-        self._taken = Fraction(0)  # the value of the digits so far, times 2**len(digits)
-        self._bits = 0
-        self._bounds = Fraction(0), Fraction(1)
+        self._digits: dict[int, int] = {}
+        self._done = 0, Fraction(0)  # a count of digits, and their value times 2**count
+        self._known = 0, (Fraction(0), Fraction(1))  # a precision, and the bounds that it gave
 
     def __call__(self, position: int) -> int:
-        while len(self._digits) <= position:
-            digit = self._next(len(self._digits))
-            self._taken = 2 * self._taken + Fraction(_HALVES[digit], 2)
-            self._digits.append(digit)
+        count, taken = self._done
+        while count <= position:
+            self._digits[count] = digit = self._next(count, taken)
+            self._done = count, taken = count + 1, 2 * taken + Fraction(_HALVES[digit], 2)
         return self._digits[position]
 
-    def _next(self, position: int) -> int:
+    def _next(self, position: int, taken: Fraction) -> int:
         for ahead in _LOOK_AHEAD:
-            if self._bits < position + ahead:
-                self._bits = 2 * (position + ahead)
-                self._bounds = enclosure(self._number, self._bits)
-            low, high = (bound * (1 << position) - self._taken for bound in self._bounds)
+            if self._known[0] < position + ahead:
+                bits = 2 * (position + ahead)
+                self._known = bits, enclosure(self._number, bits)
+            low, high = (bound * (1 << position) - taken for bound in self._known[1])
             if high <= 0 or low >= 1:
                 return ALL_ZEROS if high <= 0 else ALL_ONES
             if 2 * low >= 1 or 2 * high <= 1:

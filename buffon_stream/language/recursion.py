@@ -8,19 +8,15 @@ from contextlib import contextmanager
 
 from buffon_stream import limits
 from buffon_stream.errors import ExpressionError
-from buffon_stream.locks import ForkSafeLock
+from buffon_stream.locks import SharedSetting
 
-_lock = ForkSafeLock()  # the recursion limit is one setting for all threads
+_limit = SharedSetting(sys.getrecursionlimit, sys.setrecursionlimit)
 
 
 @contextmanager
 def room_to_recurse() -> Iterator[None]:
-    with _lock:
-        before = sys.getrecursionlimit()
-        sys.setrecursionlimit(max(before, 60 * limits.NESTING))
+    with _limit, _limit.at(max(sys.getrecursionlimit(), 60 * limits.NESTING)):
         try:
             yield
         except RecursionError:
             raise ExpressionError("the expression is nested too deeply") from None
-        finally:
-            sys.setrecursionlimit(before)
