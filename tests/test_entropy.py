@@ -12,13 +12,14 @@ from collections import Counter, defaultdict
 
 import numpy as np
 import pytest
+import scipy.stats
 import trio
 from helpers import assert_bias, assert_independent, buffon, tosses, wait_until, write
 
 import buffon_stream as bs
 from buffon_stream.lanes.bits import Bits
 from buffon_stream.lanes.instructions import has_rdseed
-from buffon_stream.sources import byte_streams, debiasing
+from buffon_stream.sources import byte_counts, byte_streams, debiasing
 from buffon_stream.sources.health import HealthTests
 
 GOOD = np.random.default_rng(1).bytes(1 << 20)
@@ -170,6 +171,24 @@ def test_a_failure_stops_the_command(bad, debias, here):
 def test_slight_faults_show_in_long_windows(data, test):
     with pytest.raises(bs.HealthError, match=test):
         list(HealthTests("it", is_fair=True).passed([Bits.from_bytes(data)]))
+
+
+@pytest.mark.parametrize("good", [0, 1 << 20])
+@pytest.mark.parametrize("piece", [1 << 18, 4096])
+@pytest.mark.parametrize(("byte", "times"), [(b"\x0f", 0), (b"\x33", 2)])
+def test_a_byte_that_vanishes_or_doubles(byte, times, piece, good):
+    data = GOOD[:good] + np.random.default_rng(3).bytes(1 << 21).replace(byte, byte * times)
+    blocks = (Bits.from_bytes(data[start : start + piece]) for start in range(0, len(data), piece))
+    with pytest.raises(bs.HealthError, match=f"byte frequency test: 0x{byte.hex()}"):
+        list(HealthTests("it", is_fair=True).passed(blocks))
+
+
+def test_the_byte_counts_keep_to_their_share_of_false_alarms():
+    per_bit = 0
+    for size in (byte_counts.WINDOW * 4**level for level in range(12)):
+        law, allowed = scipy.stats.binom(size, 1 / 256), byte_counts.allowed_counts(size)
+        per_bit += 256 * (law.cdf(allowed.start - 1) + law.sf(allowed.stop - 1)) / (8 * size)
+    assert 0 < per_bit < 1.5e-17
 
 
 def test_good_bits_raise_no_alarm():

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from buffon_stream.errors import HealthError
 from buffon_stream.lanes.bits import NO_BITS, Bits
+from buffon_stream.sources.byte_counts import ByteCounts
 
 WINDOW = 128  # bytes: NIST's 1,024 bits for a binary source
 LIMIT = 64  # on (2k - n)**2 / n. Fair bits pass it with probability 1 - 2*exp(-32) (Hoeffding)
@@ -59,20 +60,21 @@ class HealthTests:
         self._advice = advice
         self._longest_run, self._probe, self._margin = (8, 16, 256) if is_fair else (700, 128, 1024)
         self._waiting: list[NDArray[np.int64]] = []  # tallies that do not yet fill a longer window
+        self._byte_counts = ByteCounts()
 
     def passed(self, blocks: Iterable[Bits]) -> Iterator[Bits]:
         data, odd_bits = b"", NO_BITS
         counted = released = 0  # offsets in `data`
         for block in blocks:
             block = Bits.join([odd_bits, block])
-            data, odd_bits = (
-                data + block.data[: block.count // 8].data,
-                block[block.count // 8 * 8 :],
-            )
+            read, odd_bits = block.data[: block.count // 8].data, block[block.count // 8 * 8 :]
+            data += read
             windows = (len(data) - counted) // WINDOW
             words = np.frombuffer(data, np.uint64, windows * WINDOW // 8, counted)
             counted += windows * WINDOW
             self._judge(self._stuck(data) or self._cycling(data), self._unbalanced(_tally(words)))
+            if self._is_fair:
+                self._judge(self._byte_counts.failure(read), {})
             if (safe := len(data) - self._margin) > released:
                 yield Bits.from_bytes(memoryview(data)[released:safe])
                 released = safe
