@@ -1,22 +1,25 @@
-"""Streams for asyncio programs."""
+"""Streams and pipelines for asyncio programs. The graph runs under Trio, in a thread of its own."""
 
 from __future__ import annotations
 
 import asyncio
-import dataclasses
-from collections.abc import AsyncIterator
+import inspect
+import os
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from concurrent.futures import Future
 from contextlib import asynccontextmanager, suppress
+from functools import partial
 from typing import Any, Unpack
 
 from numpy.typing import NDArray
 
-from buffon_stream.api.requests import Formula, Request, Settings
-from buffon_stream.api.streams import ThreadedStream
-from buffon_stream.runtime.nurseries import wait_for
-from buffon_stream.sources.python_coins import async_tosser
+from buffon_stream.api import delivery
+from buffon_stream.api.requests import Formula, PathLike, Request, Settings
+from buffon_stream.api.streams import SoleReader, ThreadedStream
+from buffon_stream.errors import RunError, UsageError
+from buffon_stream.runtime.nurseries import LoopThread, wait_for
 
-__all__ = ["open_stream"]
+__all__ = ["open_stream", "run_async", "send"]
 
 
 async def _until_done(future: Future[Any]) -> None:
@@ -31,21 +34,27 @@ async def _until_done(future: Future[Any]) -> None:
     await done.wait()
 
 
-class _Bridged:
-    """A user's async coin: asked from Trio's thread, and run on the user's own loop."""
+class _Bridge:
+    """Users' async functions: asked for from Trio's thread, and run on the user's own loop."""
 
-    def __init__(self, coin: Any) -> None:
-        self._coin = coin
-        self._loop = asyncio.get_running_loop()
+    def __init__(self, name: str) -> None:
+        try:
+            self._loop = asyncio.get_running_loop()
+        except RuntimeError:
+            raise UsageError(f"bs.aio.{name} needs asyncio. Under Trio, use bs.{name}") from None
+        self._tasks: set[asyncio.Task[Any]] = set()
 
-    async def __call__(self, count: int) -> Any:
-        async def toss() -> Any:
+    async def call(self, function: Callable[[Any], Awaitable[Any]], argument: Any) -> Any:
+        async def run() -> Any:
+            if task := asyncio.current_task():
+                self._tasks.add(task)
+                task.add_done_callback(self._tasks.discard)
             try:
-                return await self._coin(count)
+                return await function(argument)
             except StopAsyncIteration as end:  # a future cannot carry it as an exception
                 return end
 
-        future = asyncio.run_coroutine_threadsafe(toss(), self._loop)
+        future = asyncio.run_coroutine_threadsafe(run(), self._loop)
         try:
             await wait_for(future)
         finally:
@@ -54,8 +63,40 @@ class _Bridged:
             raise result
         return result
 
+    def sink(self, target: Any) -> Any:
+        if isinstance(target, str | os.PathLike):
+            return target
+        target = target.put if isinstance(target, asyncio.Queue) else target
+        if not callable(target):
+            raise UsageError(f"a sink must be an asyncio.Queue or a callable, not {target!r}")
 
-class _Stream:
+        async def write(block: NDArray[Any]) -> None:
+            is_async = inspect.iscoroutinefunction(target)
+            result = target(block) if is_async else await asyncio.to_thread(target, block)
+            if inspect.isawaitable(result):
+                await result
+
+        return partial(self.call, write)
+
+    async def close(self, stop_thread: Callable[[], None]) -> None:
+        """Also waits for the calls that stopping has cancelled."""
+        await asyncio.shield(asyncio.to_thread(stop_thread))
+        if self._tasks:
+            await asyncio.wait(self._tasks)
+
+    async def run(self, function: Callable[[], Awaitable[dict[str, Any]]]) -> dict[str, Any]:
+        loop = LoopThread(self.call)
+        future = loop.submit(function)
+        try:
+            await _until_done(future)
+        finally:
+            await self.close(loop.close)
+            if isinstance(failure := future.exception(), RunError):
+                raise failure  # also after a cancel, such as for a file that could not be finished
+        return future.result()
+
+
+class _Stream(SoleReader):
     def __init__(self, stream: ThreadedStream) -> None:
         self._stream = stream
         self._turn = asyncio.Lock()  # so that two readers get different blocks
@@ -79,14 +120,44 @@ async def open_stream(
 
     A cancelled wait loses nothing. Leaving the block stops the graph and its thread.
     """
-    request = Request.of(expr, n, settings)
-    for name, coin in request.inputs.items():
-        if toss := async_tosser(coin.source):
-            request.inputs[name] = dataclasses.replace(coin, source=_Bridged(toss).__call__)
-    stream = ThreadedStream(request)
+    bridge = _Bridge("open_stream")
+    stream = ThreadedStream(Request.of(expr, n, settings), bridge.call)
     try:
         await _until_done(stream.opened)
         stream.opened.result()
         yield _Stream(stream)
     finally:
-        await asyncio.shield(asyncio.to_thread(stream.close))
+        await bridge.close(stream.close)
+
+
+async def send(
+    expr: Formula,
+    to: Any,
+    n: int | float | None = None,
+    *,
+    format: str | None = None,
+    rate: float | None = None,
+    **settings: Unpack[Settings],
+) -> dict[str, Any]:
+    """Send samples to an `asyncio.Queue`, a callable, a path or a socket address.
+
+    Async sinks and coins run on the caller's loop, and plain ones in a worker thread. A cancel
+    stops the graph and finishes its files before it is raised. Returns what `--stats` writes.
+    """
+    bridge = _Bridge("send")
+    return await bridge.run(
+        partial(delivery.send, expr, bridge.sink(to), n, format=format, rate=rate, **settings)
+    )
+
+
+async def run_async(
+    pipeline: PathLike, *, sinks: Mapping[str, Any] | None = None, **options: Any
+) -> dict[str, Any]:
+    """`buffon run`, with its flags as keywords. Sinks, coins and a cancel are as in `send`.
+
+    `sinks` gives outputs a queue or callable in place of `to`. If an output fails, the others
+    still finish, and then its error is raised.
+    """
+    bridge = _Bridge("run_async")
+    bridged = {name: bridge.sink(target) for name, target in (sinks or {}).items()}
+    return await bridge.run(partial(delivery.run_async, pipeline, sinks=bridged, **options))

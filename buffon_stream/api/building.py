@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, overload
 
 from buffon_stream.algebra.functions import FUNCTIONS
+from buffon_stream.algebra.scalars import plain
 from buffon_stream.errors import ExpressionError
 from buffon_stream.language.expressions import Expression, Graph, call, expression
 from buffon_stream.language.meaning import require_free_name
@@ -53,7 +54,7 @@ def graph(states: Mapping[str, Sequence[Any]], start: str | None = None) -> Expr
         if not isinstance(name, str) or not isinstance(row, Sequence) or len(row) != 3:
             raise ExpressionError(f"state {name!r} must be text, with (coin, on heads, on tails)")
         coins.append(parse(row[0]) if isinstance(row[0], str) else expression(row[0]))
-        rows.append((name, row[1], row[2]))
+        rows.append((name, plain(row[1]), plain(row[2])))
     return Expression("call", Graph(tuple(rows)), tuple(coins))
 
 

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any, Unpack
 
+from buffon_stream.algebra.scalars import plain
 from buffon_stream.api.requests import Formula, PathLike, Request, Settings
 from buffon_stream.errors import UsageError, near_miss
 from buffon_stream.pipeline.loading import Pipeline, Route, load_pipeline
@@ -16,7 +17,7 @@ from buffon_stream.pipeline.running import run_pipeline
 from buffon_stream.pipeline.sessions import Options
 from buffon_stream.pipeline.status import Status
 from buffon_stream.pipeline.user_code import PythonName, code_files
-from buffon_stream.runtime.nurseries import run_to_completion
+from buffon_stream.runtime.nurseries import require_trio, run_to_completion
 from buffon_stream.sinks.destinations import is_address
 from buffon_stream.sinks.formats import pick_format
 from buffon_stream.sources.specs import Entropy
@@ -64,6 +65,7 @@ async def send(
 
     A channel is closed at the end, also after cancellation. Returns what `--stats` writes.
     """
+    require_trio("send")
     request = Request.of(expr, n, settings)
     return await _stats(lone_pipeline(request, to, format, rate), request.options)
 
@@ -84,12 +86,13 @@ async def run_async(
 
     If an output fails, the others still finish, and then its error is raised.
     """
+    require_trio("run_async")
     loaded, sinks = seeded(load_pipeline(pipeline), seed), sinks or {}
     names = [output.name for output in loaded.outputs]
     for name in set(sinks) - set(names):
         raise UsageError(f"{pipeline} has no output {name!r}.{near_miss(name, names)}")
     routes = [dataclasses.replace(r, to=sinks.get(r.output.name, r.to)) for r in loaded.routes]
-    options = Options(workers, dask, record, replay, resume, force)
+    options = Options(plain(workers), dask, record, replay, resume, force)
     return await _stats(dataclasses.replace(loaded, routes=routes), options)
 
 

@@ -2,81 +2,127 @@
 
 from __future__ import annotations
 
-import itertools
 import math
-import numbers
 import operator
 import os
 import weakref
+from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from decimal import Decimal
 from fractions import Fraction
-from functools import lru_cache, partial
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from buffon_stream.algebra.forms import as_form
+from buffon_stream.algebra.scalars import plain, unboxed
 from buffon_stream.analysis.scalar import Sample, scalar_machine
+from buffon_stream.api.copying import FairBytes, picklable
 from buffon_stream.api.requests import Formula
 from buffon_stream.errors import InputFormatError, UsageError, near_miss
 from buffon_stream.lanes.interpreter import Port
 from buffon_stream.language.expressions import Expression, expression
 from buffon_stream.language.meaning import CONSTANTS, Scope, check_calls
 from buffon_stream.language.parser import parse
-from buffon_stream.runtime.dealers import Reader, byte_generator
 from buffon_stream.sources.specs import Entropy
 from buffon_stream.sources.spellings import ACCEPTED, shown, toss_of_value
 
 _ALIVE: weakref.WeakSet[Compiled] = weakref.WeakSet()
+_KEPT_PLANS = 64
+Numbers: TypeAlias = tuple[tuple[str, int, int], ...]  # names, numerators and denominators
+Unused: TypeAlias = list[tuple[Numbers, int, int]]  # each plan's spare fair bits, and their count
+
+
+class _Plan(NamedTuple):
+    draw: Callable[[], Sample]
+    flip: Port
 
 
 def _toss_of(name: str, value: Any) -> int:
-    if (toss := toss_of_value(value)) is None:
+    if (toss := toss_of_value(value)) is None and (toss := toss_of_value(plain(value))) is None:
         raise InputFormatError(
             f"{name} gave {shown(value)}, which is not a toss. A toss is {ACCEPTED}"
         )
     return toss
 
 
-def _exact(name: str, value: Any) -> Fraction:
+def _exact(name: str, value: Any) -> tuple[int, int]:
     """A float is taken at its exact binary value, since it was computed and not typed."""
-    if isinstance(value, numbers.Rational):
-        return Fraction(int(value.numerator), int(value.denominator))
-    if isinstance(value, float | np.floating | Decimal) and math.isfinite(value):
-        return Fraction(*value.as_integer_ratio())
+    if isinstance(value := plain(value), int | Fraction) or (
+        isinstance(value, float | np.floating | Decimal) and math.isfinite(value)
+    ):
+        return value.as_integer_ratio()
     raise UsageError(f"{name} must be a finite number or a function to toss, not {shown(value)}")
 
 
 class Compiled:
-    """An expression to draw from one sample at a time. Use one in one thread at a time."""
+    """An expression to draw from one sample at a time. Use one in one thread at a time.
+
+    A copy or pickle of a seeded one goes on from the same place. Any other takes new bits.
+    """
 
     def __init__(self, formula: Formula, seed: int | str | None = None) -> None:
         self._expression = parse(formula) if isinstance(formula, str) else expression(formula)
         check_calls(self._expression)
+        self._formula = formula if isinstance(formula, str) else self._expression
         self._names = sorted(set(self._expression.names()) - set(CONSTANTS))
-        self._generate = byte_generator(Entropy.of(None, seed, None).seed, Reader("draw", 0, 0))
+        self._seed = Entropy.of(None, seed, None).seed
         self._coins: dict[str, Callable[[], Any]] = {}
-        self._machine = lru_cache(64)(self._plan)
+        self._plans: OrderedDict[Numbers, _Plan] = OrderedDict()  # the last used comes last
         self._two_coin = _two_coin_names(self._expression)
-        self._forget_bits()
+        self.__setstate__((0, []))
         _ALIVE.add(self)
 
-    def _forget_bits(self) -> None:
-        self._bytes = itertools.chain.from_iterable(iter(partial(self._generate, 1024), None))
-        self._machine.cache_clear()
+    def __getstate__(self) -> tuple[int, Unused]:
+        if self._seed is None:
+            return 0, []
+        unused = [(key, plan.flip.window, plan.flip.held) for key, plan in self._plans.items()]
+        return self._fair.position, unused
 
-    def _plan(self, numbers: tuple[tuple[str, Fraction], ...]) -> Callable[[], Sample]:
-        coins = [name for name in self._names if name not in dict(numbers)]
+    def __setstate__(self, state: tuple[int, Unused]) -> None:
+        position, unused = state
+        self._fair = FairBytes(self._seed, position)
+        self._bytes = iter(self._fair)
+        for numbers, window, held in unused:
+            flip = self._plan(numbers).flip
+            flip.window, flip.held = window, held
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Compiled, (picklable(self._formula), self._seed), self.__getstate__()
+
+    def __copy__(self) -> Compiled:
+        twin = Compiled(self._formula, self._seed)
+        twin.__setstate__(self.__getstate__())
+        return twin
+
+    def __deepcopy__(self, _: object) -> Compiled:
+        return self.__copy__()  # an expression never changes, so it can be shared
+
+    def _forget_bits(self) -> None:
+        self._fair.drop_chunk()
+        self._bytes = iter(self._fair)
+        self._plans.clear()
+
+    def _plan(self, numbers: Numbers) -> _Plan:
+        if numbers in self._plans:
+            self._plans.move_to_end(numbers)
+            return self._plans[numbers]
+        values = {name: as_form(Fraction(top, bottom)) for name, top, bottom in numbers}
+        coins = [name for name in self._names if name not in values]
         scope = Scope(coins)
-        scope.names.update({name: as_form(value) for name, value in numbers})
+        scope.names.update(values)
 
         def toss(name: str, _: int) -> tuple[int, int]:
             return _toss_of(name, self._coins[name]()), 1
 
         ports = {name: Port(partial(toss, name)) for name in coins}
         ports["flip"] = Port(lambda _: (next(self._bytes), 8))
-        return scalar_machine(scope.machine(self._expression), ports)
+        machine = scalar_machine(scope.machine(self._expression), ports)
+        self._plans[numbers] = plan = _Plan(machine, ports["flip"])
+        if len(self._plans) > _KEPT_PLANS:
+            self._plans.popitem(last=False)
+        return plan
 
     def draw(self, /, **given: Any) -> Sample:
         """One sample. Each name is a function that tosses a coin once, or a number."""
@@ -86,13 +132,22 @@ class Compiled:
                     x, y, c, d = self._two_coin(given)
                     (p, q), (r, s) = c.as_integer_ratio(), d.as_integer_ratio()
                 except (KeyError, AttributeError, ValueError, OverflowError):
-                    return self._draw(given)
+                    return self._draw_converted(given)
+                if not type(p) is type(q) is type(r) is type(s) is int:  # NumPy's would wrap
+                    p, q, r, s = int(p), int(q), int(r), int(s)
                 if p > 0 < r and callable(x) and callable(y):
-                    return _two_coin_draw(self._bytes, x, y, p * s, p * s + r * q)
+                    return _two_coin_draw(self._bytes, x, y, top := p * s, top + r * q)
             return self._draw(given)
         except BaseException:
             self._forget_bits()  # an interrupt may have ended their iterator
             raise
+
+    def _draw_converted(self, given: dict[str, Any]) -> Sample:
+        """With a seed, NumPy's integers keep to the planned machine, which spends other bits."""
+        convert = plain if self._seed is None else unboxed
+        converted = {name: convert(value) for name, value in given.items()}
+        is_new = any(type(converted[name]) is not type(given[name]) for name in given)
+        return self.draw(**converted) if is_new else self._draw(given)
 
     def _draw(self, given: dict[str, Any]) -> Sample:
         if len(given) != len(self._names) or any(name not in given for name in self._names):
@@ -100,8 +155,8 @@ class Compiled:
                 raise UsageError(f"the expression has no {name!r}.{near_miss(name, self._names)}")
             raise UsageError(f"draw needs {', '.join(n for n in self._names if n not in given)}")
         self._coins = given
-        numbers = [(n, _exact(n, given[n])) for n in self._names if not callable(given[n])]
-        return self._machine(tuple(numbers))()
+        numbers = [(n, *_exact(n, given[n])) for n in self._names if not callable(given[n])]
+        return self._plan(tuple(numbers)).draw()
 
 
 def _two_coin_draw(

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from buffon_stream.algebra.ranges import Range
+from buffon_stream.algebra.scalars import plain
 from buffon_stream.analysis import costs, pictures
 from buffon_stream.analysis.checks import check
 from buffon_stream.analysis.formulas import formulas
@@ -164,6 +165,6 @@ def cost_series(
     """
     bias = _bias("x", x)
     require(0 < bias < 1, "x must lie strictly between 0 and 1")
-    most = 10 if callable(order) else 100
+    terms, most = plain(terms), 10 if callable(order) else 100
     require(1 <= terms <= most, f"this class can have 1 to {most} terms")
     return costs.schema_cost_series(lambda n: exact_share(order, n), bias, terms)

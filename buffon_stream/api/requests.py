@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any, TypeAlias, TypedDict
 
 from buffon_stream.algebra.ranges import Range
+from buffon_stream.algebra.scalars import plain
 from buffon_stream.errors import UsageError, near_miss
 from buffon_stream.language.expressions import Expression, expression
 from buffon_stream.language.meaning import Scope
@@ -63,7 +64,8 @@ class Request:
         if not isinstance(given := get("inputs") or {}, Mapping):
             raise UsageError('inputs must map names to coins, as in {"x": coin}')
         inputs = {name: c if isinstance(c, Input) else Input(c) for name, c in given.items()}
-        options = Options(get("workers", 1), get("dask"), get("record"), get("replay"), force=force)
+        workers = plain(get("workers", 1))
+        options = Options(workers, get("dask"), get("record"), get("replay"), force=force)
         entropy = Entropy.of(get("entropy"), get("seed"), get("debias"), get("entropy_format"))
         count = None if n is None else sample_count(n)
         block_size = None if get("block_size") is None else max(sample_count(get("block_size")), 1)

@@ -6,19 +6,33 @@ import os
 from collections.abc import AsyncIterator, Iterator
 from concurrent.futures import Future
 from contextlib import asynccontextmanager, contextmanager
-from typing import Any, Unpack
+from typing import Any, NoReturn, Self, Unpack
 
 import trio
 from numpy.typing import NDArray
 
 from buffon_stream.api.requests import Formula, Request, Settings
-from buffon_stream.errors import RunError, SourceEnded
+from buffon_stream.errors import RunError, SourceEnded, UsageError
 from buffon_stream.lanes.bits import Block, as_array
 from buffon_stream.pipeline.sessions import Session
-from buffon_stream.runtime.nurseries import LoopThread, background_tasks
+from buffon_stream.runtime.nurseries import Bridge, LoopThread, background_tasks, require_trio
 
 
-class Stream(trio.abc.ReceiveChannel[NDArray[Any]]):
+class NotCopyable(UsageError, TypeError):
+    pass
+
+
+class SoleReader:
+    """Only one object ever holds a stream's bits, so that no block is given twice."""
+
+    def __copy__(self) -> Self:
+        return self
+
+    def __reduce__(self) -> NoReturn:
+        raise NotCopyable("a stream cannot be copied or pickled. Open another, or pass its arrays")
+
+
+class Stream(SoleReader, trio.abc.ReceiveChannel[NDArray[Any]]):
     """Blocks are made only on demand. A cancelled `receive` loses nothing."""
 
     def __init__(self, request: Request, session: Session) -> None:
@@ -88,20 +102,21 @@ async def open_stream(
 
     It ends after `n` samples, or without `n` when a source ends.
     """
+    require_trio("open_stream")
     async with _opened(Request.of(expr, n, settings)) as stream:
         yield stream
 
 
-class ThreadedStream:
+class ThreadedStream(SoleReader):
     """A stream whose graph runs in a Trio thread of its own."""
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: Request, bridge: Bridge | None = None) -> None:
         self.opened: Future[Stream] = Future()
         self.opened.set_running_or_notify_cancel()
         self._process = os.getpid()
         self._pending: Future[NDArray[Any] | None] | None = None
         self._is_closed = False
-        self._loop = LoopThread()
+        self._loop = LoopThread(bridge)
 
         async def hold_open() -> None:
             try:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from decimal import Decimal
@@ -12,6 +11,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from buffon_stream import limits
+from buffon_stream.algebra.scalars import plain
 from buffon_stream.algebra.text import bracketed
 from buffon_stream.errors import ExpressionError
 
@@ -163,17 +163,19 @@ class Graph:
 
 def expression(value: Any) -> Expression:
     """A Python value as an expression. A float means the decimal that it prints as."""
-    if isinstance(value, Expression):
+    if isinstance(value := plain(value), Expression):
         return value
     if isinstance(value, str):
         return Expression("text", value)
-    if isinstance(value, numbers.Rational):
-        return Expression("number", Fraction(int(value.numerator), int(value.denominator)))
+    if isinstance(value, int | Fraction):
+        return Expression("number", Fraction(value))
     if isinstance(value, float | np.floating | Decimal):
         decimal = Decimal(str(value))
         if not decimal.is_finite() or abs(decimal.adjusted()) > limits.NUMBER_BITS // 4:
             raise ExpressionError(f"{value} is not a finite number of workable size")
         return Expression("number", Fraction(decimal))
+    if isinstance(value, np.ndarray) and not value.ndim:
+        raise ExpressionError("a masked value is not a number")
     if callable(value):
         return Expression("object", value)
     if isinstance(value, Iterable) and not isinstance(value, Mapping | set | frozenset | bytes):

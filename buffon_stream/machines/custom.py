@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from buffon_stream.algebra.scalars import unboxed
 from buffon_stream.errors import RunError, UsageError
 from buffon_stream.lanes import Coin, Coins, each, toss
 from buffon_stream.lanes.parts import Opaque
@@ -59,7 +60,9 @@ def python(flip: Coin, machine: Custom, coins: Coins, lanes: int) -> int:
         answer = machine.function(
             *(partial(_toss_one, by_name[n], lane) for n in machine.parameters)
         )
-        if not (isinstance(answer, int | np.integer | np.bool_) and answer in (0, 1)):
+        if not (
+            isinstance(answer := unboxed(answer), int | np.integer | np.bool_) and answer in (0, 1)
+        ):
             raise RunError(f"{machine.name} returned {answer!r}, but must return True or False")
         heads |= int(answer) << lane
     return heads

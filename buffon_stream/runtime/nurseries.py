@@ -7,11 +7,26 @@ import threading
 from collections.abc import AsyncIterator, Awaitable, Callable
 from concurrent.futures import Future
 from contextlib import asynccontextmanager, suppress
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import trio
 
+from buffon_stream.errors import UsageError
+
 T = TypeVar("T")
+Bridge: TypeAlias = Callable[[Callable[[Any], Awaitable[Any]], Any], Awaitable[Any]]
+_bridge = trio.lowlevel.RunVar[Bridge | None]("bridge", default=None)
+
+
+def require_trio(name: str) -> None:
+    if not trio.lowlevel.in_trio_task():
+        raise UsageError(f"bs.{name} needs Trio. Under asyncio or in a notebook, use bs.aio.{name}")
+
+
+def call_user(function: Callable[[Any], Awaitable[T]], argument: Any) -> Awaitable[T]:
+    """A user's async function, on the loop that it was written for."""
+    bridge = _bridge.get()
+    return bridge(function, argument) if bridge else function(argument)
 
 
 def _first(group: BaseExceptionGroup[Any]) -> BaseException:
@@ -37,12 +52,13 @@ async def background_tasks() -> AsyncIterator[trio.Nursery]:
 
 
 class LoopThread:
-    """A Trio loop in a thread of its own."""
+    """A Trio loop in a thread of its own. `bridge` runs users' async functions elsewhere."""
 
-    def __init__(self) -> None:
+    def __init__(self, bridge: Bridge | None = None) -> None:
         started: Future[tuple[trio.lowlevel.TrioToken, trio.Nursery]] = Future()
 
         async def main() -> None:
+            _bridge.set(bridge)
             async with trio.open_nursery() as nursery:
                 started.set_result((trio.lowlevel.current_trio_token(), nursery))
                 await trio.sleep_forever()

@@ -5,7 +5,16 @@ from __future__ import annotations
 import inspect
 import itertools
 import time
-from collections.abc import AsyncIterable, Awaitable, Callable, Iterable, Iterator, Mapping, Sized
+from collections.abc import (
+    AsyncIterable,
+    Awaitable,
+    Callable,
+    Iterable,
+    Iterator,
+    Mapping,
+    Set,
+    Sized,
+)
 from typing import Any
 
 import numpy as np
@@ -13,7 +22,9 @@ import trio
 
 from buffon_stream.errors import InputFormatError, SourceEnded, UsageError
 from buffon_stream.lanes.bits import Bits
+from buffon_stream.runtime.nurseries import call_user
 from buffon_stream.sources.decoding import checked
+from buffon_stream.sources.spellings import toss_of_value
 from buffon_stream.sources.watching import Watch
 
 _TIME_SLICE = 0.02  # seconds spent on a user's code before the run can be cancelled
@@ -56,6 +67,7 @@ class PythonCoin:
         self._label = label
         self._watch = watch
         self._is_inline = is_inline
+        self._fails_early = False  # `sample` refuses a bad array however little of it is needed
         self._is_function = callable(coin)
         self._count = self._wish = 0
         self._failure: Exception | None = None
@@ -69,6 +81,7 @@ class PythonCoin:
             raise UsageError(f"{label} cannot be a {type(coin).__name__}. Give a list or an array")
         elif hasattr(coin, "__array__") or isinstance(coin, list | tuple):
             self._items = self._pieces(coin)
+            self._fails_early = is_inline
         elif isinstance(coin, Iterable):
             self._items = iter(coin)
         elif callable(coin):
@@ -106,9 +119,7 @@ class PythonCoin:
             raise self._failure or SourceEnded(
                 f"{self._label} ran out after {self._count:,} tosses"
             )
-        bits = self._bits(items)
-        self._count += bits.count
-        return self._watch.see(bits)
+        return self._watch.see(self._bits(items))
 
     def _gather(self) -> list[Any]:
         items, deadline = [], time.monotonic() + _TIME_SLICE
@@ -125,25 +136,50 @@ class PythonCoin:
     async def _gather_async(self, next_item: Callable[[int], Awaitable[Any]]) -> list[Any]:
         """One item, so that a toss never waits for a later one that may not come."""
         try:
-            return [await next_item(self._wish)]
+            return [await call_user(next_item, self._wish)]
         except (StopAsyncIteration, trio.EndOfChannel):
             return []
 
     def _bits(self, items: list[Any]) -> Bits:
+        """The tosses up to the first fault, which is kept for the next read."""
         if isinstance(items[-1], _SCALARS):
-            return checked(self._array(items), self._label, self._count)
+            return self._good_start(items)[0]
         batch = items.pop()
-        bits = checked(self._array(items), self._label, self._count)
-        if np.ma.is_masked(batch):
-            raise InputFormatError(f"{self._label} has masked values, which are not tosses")
-        values = self._array(batch if isinstance(batch, Iterable) else [batch])
-        if not len(values) and self._is_function:
-            raise SourceEnded(f"{self._label} gave an empty batch after {self._count:,} tosses")
-        return Bits.join([bits, checked(values, self._label, self._count + len(bits))])
+        bits, is_whole = self._good_start(items)
+        if not is_whole:
+            return bits
+        if not isinstance(batch, Sized):
+            lazy, batch = batch, []
+            try:
+                batch.extend(lazy if isinstance(lazy, Iterable) else [lazy])
+            except Exception as failure:
+                self._failure = failure
+        more, _ = self._good_start(batch)
+        if not more and self._is_function and not self._failure:
+            problem = f"{self._label} gave an empty batch after {self._count:,} tosses"
+            self._failure = SourceEnded(problem)
+        return Bits.join([bits, more])
+
+    def _good_start(self, row: Any) -> tuple[Bits, bool]:
+        """The tosses that a row starts with, and whether those are all of it."""
+        try:
+            if np.ma.is_masked(row):
+                raise InputFormatError(f"{self._label} has masked values, which are not tosses")
+            bits, is_whole = checked(self._array(row), self._label, self._count), True
+        except InputFormatError as failure:
+            if self._fails_early:
+                raise
+            tosses = map(toss_of_value, row if getattr(row, "ndim", 1) == 1 else ())
+            good = list(itertools.takewhile(lambda toss: toss is not None, tosses))
+            is_row = not isinstance(row, Mapping | Set | bytes)
+            bits, is_whole = Bits.from_bools(np.array(good * is_row, bool)), False
+            self._failure = failure
+        self._count += bits.count
+        return bits, is_whole
 
     def _array(self, items: Any) -> Any:
         try:
-            values = np.asarray(items if isinstance(items, Sized) else list(items))
+            values = np.asarray(items)
         except ValueError:
             values = np.empty((2, 2))
         if values.dtype.kind == "U" and isinstance(items, list | tuple):

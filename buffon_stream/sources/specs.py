@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 import os
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any
 
 from buffon_stream.algebra.balls import enclosure
 from buffon_stream.algebra.ranges import UNIT, Range
+from buffon_stream.algebra.scalars import plain
 from buffon_stream.errors import UsageError, choose_from
 from buffon_stream.language.expressions import expression
 from buffon_stream.language.meaning import Scope
@@ -46,6 +46,8 @@ class Input:
     max: Any = 1
 
     def __post_init__(self) -> None:
+        for name in ("column", "min", "max"):
+            object.__setattr__(self, name, plain(getattr(self, name)))
         if self.format is not None:
             choose_from("the format of an input", self.format, FORMATS)
         if isinstance(self.column, int) and self.column < 1:
@@ -101,10 +103,10 @@ class Entropy:
 
 def _seed_text(seed: Any) -> str:
     """42 and "42" are one seed, so that the command, a pipeline and Python agree."""
-    if isinstance(seed, numbers.Integral) and not isinstance(seed, bool):
-        if int(seed).bit_length() > 8192:
+    if isinstance(seed := plain(seed), int) and not isinstance(seed, bool):
+        if seed.bit_length() > 8192:
             raise UsageError("a seed may have at most 8,192 bits")
-        return str(int(seed))
+        return str(seed)
     if not isinstance(seed, str) or not seed:
         raise UsageError(f"a seed is an integer or some text, not {seed!r}")
     return seed
