@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import argparse
 import importlib
 import logging
 import os
@@ -10,6 +11,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from buffon_stream.cli import signals
 from buffon_stream.cli.arguments import parse_arguments
 from buffon_stream.errors import BuffonWarning, UsageError, describe, log
 
@@ -30,14 +32,23 @@ class _Messages(logging.Handler):
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    signals.forgive_standard_error()
     arguments = parse_arguments(sys.argv[1:] if argv is None else argv)
     log.handlers, log.propagate = [_Messages()], False
     log.setLevel(logging.INFO)
     warnings.simplefilter("always", BuffonWarning)
     warnings.showwarning = lambda message, *_, **__: log.warning("%s", message)
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
+    terminals = [descriptor for descriptor in (0, 1) if os.isatty(descriptor)]
+    with signals.on_stop(lambda number: sys.exit(128 + number), (signal.SIGTERM, signal.SIGHUP)):
+        status = _run(arguments)
+    # Reading or writing a terminal that has hung up fails too, but the hang-up is the cause.
+    is_hung_up = signal.SIGHUP in signals.received and not all(map(os.isatty, terminals))
+    return 128 + signal.SIGHUP if is_hung_up else status
+
+
+def _run(arguments: argparse.Namespace) -> int:
     try:
         status: int = importlib.import_module(f"{__name__}.{arguments.command}").main(arguments)
         sys.stdout.flush()

@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import json
 import os
-import signal
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -13,6 +12,7 @@ from typing import Any
 
 import trio
 
+from buffon_stream.cli import signals
 from buffon_stream.cli.arguments import bounds, by_name
 from buffon_stream.cli.progress import show_progress
 from buffon_stream.errors import RunError, UsageError, reason
@@ -23,8 +23,8 @@ from buffon_stream.pipeline.loading import Pipeline
 from buffon_stream.pipeline.running import refuse_clashes, run_pipeline
 from buffon_stream.pipeline.sessions import Options
 from buffon_stream.pipeline.status import Status, Watcher
-from buffon_stream.pipeline.user_code import PythonName
-from buffon_stream.runtime.nurseries import background_tasks
+from buffon_stream.pipeline.user_code import PythonName, code_files
+from buffon_stream.sources.identity import file_identity
 
 
 def machine_names(arguments: argparse.Namespace) -> dict[str, PythonName]:
@@ -42,6 +42,9 @@ def read_expression(arguments: argparse.Namespace) -> Expression:
 
 def trial_settings(arguments: argparse.Namespace) -> dict[str, Any]:
     """What `verify` and `cost` both take."""
+    require_writable(
+        getattr(arguments, "plot", None), code_files(machine_names(arguments).values())
+    )
     return {
         "expr": read_expression(arguments),
         "n": arguments.n,
@@ -59,25 +62,19 @@ def until_signal(function: Callable[[], Awaitable[None]]) -> int:
     """Run it under Trio. The result is 0, or the exit status for the signal that cancelled it."""
 
     async def main() -> int:
-        status = 0
-
-        async def listen() -> None:
-            nonlocal status
-            status = 128 + await anext(signals)
-            nursery.cancel_scope.cancel()
-
-        with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
-            async with background_tasks() as nursery:
-                nursery.start_soon(listen)
-                await function()
-        return status
+        token, scope = trio.lowlevel.current_trio_token(), trio.CancelScope()
+        with signals.on_stop(lambda _: token.run_sync_soon(scope.cancel)), scope:
+            await function()
+        return 128 + signals.received[0] if signals.received else 0
 
     return trio.run(main)
 
 
-def require_writable(path: str | None) -> None:
+def require_writable(path: str | None, code: Sequence[Path] = ()) -> None:
     """Before the run, so that its report is not lost after it."""
     if path is not None:
+        if path != "-" and file_identity(path) in map(file_identity, code):
+            raise UsageError(f"a report would write to {path}, which a machine or an input needs")
         target = path if os.path.exists(path) else os.path.dirname(path) or "."
         if not path or os.path.isdir(path) or not os.access(target, os.W_OK):
             raise UsageError(
@@ -88,7 +85,7 @@ def require_writable(path: str | None) -> None:
 def execute(
     pipeline: Pipeline, options: Options, stats: str | None, watchers: Sequence[Watcher] = ()
 ) -> tuple[int, Status]:
-    require_writable(stats)
+    require_writable(stats, pipeline.code_files)
     refuse_clashes(pipeline, options, [stats])
     status = Status()
     if os.isatty(2) and not (os.isatty(1) and any(route.to == "-" for route in pipeline.routes)):

@@ -6,19 +6,20 @@ import contextlib
 import errno
 import os
 import select
-import signal
 import stat
 import subprocess
 import termios
 import threading
 import time
-import tty
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from buffon_stream.errors import RunError, UsageError, log, reason
+from buffon_stream.sources.processes import running
+from buffon_stream.sources.terminals import is_users_own, raw_mode
 
 STALL_SECONDS = 5.0
+ENTROPY_ROLE = "the entropy source"
 _POLL_SECONDS = 0.05
 _FIRST_READ, _LARGEST_READ = 1 << 17, 1 << 20
 _ADVICE = {
@@ -62,7 +63,6 @@ class ByteStream:
                 yield chunk
                 offset = None if offset is None else offset + len(chunk)
                 size, waiting_since = min(2 * size, _LARGEST_READ), time.monotonic()
-        self._ended()
 
     def _read(self, size: int, offset: int | None) -> bytes | None:
         """None when there is nothing yet."""
@@ -94,17 +94,18 @@ class ByteStream:
             )
         self.is_stalled = is_stalled
 
-    def _ended(self) -> None:
-        pass
-
     def close(self) -> None:
         self._is_closed = True
         with self._reading:
             self._cleanup.close()
 
 
-def open_path(path: str | Path, role: str) -> ByteStream:
-    """`role` is what the stream is for, such as "input x". The path "-" is standard input."""
+def open_path(path: str | Path, role: str, format: str | None = None) -> ByteStream:
+    """`role` is what the stream is for, such as "input x". The path "-" is standard input.
+
+    A terminal is read raw, unless it is the user's own and text may be typed at it.
+    """
+    is_binary = format in ("packed", "bytes", "npy") if format else role == ENTROPY_ROLE
     label = f"{role} ({'standard input' if path == '-' else path})"
     with contextlib.ExitStack() as cleanup:
         try:
@@ -113,49 +114,38 @@ def open_path(path: str | Path, role: str) -> ByteStream:
             cleanup.callback(os.close, descriptor)
             if stat.S_ISDIR(os.fstat(descriptor).st_mode):
                 raise UsageError(f"{label} is a folder. Name a file in it")
-            if path != "-" and os.isatty(descriptor):
-                # A terminal's line editing would drop and rewrite bytes.
-                cleanup.callback(_restore, descriptor, termios.tcgetattr(descriptor))
-                tty.setraw(descriptor)
+            if os.isatty(descriptor) and (is_binary or not is_users_own(descriptor)):
+                cleanup.enter_context(raw_mode(descriptor))
+                if is_users_own(descriptor):
+                    log.warning("%s is this terminal, so Ctrl-C is read as a byte", label)
         except (OSError, ValueError, termios.error) as error:
             cause = _explained(error) if isinstance(error, OSError) else str(error)
             raise UsageError(f"cannot open {label}: {cause}") from None
         return ByteStream(descriptor, label, cleanup.pop_all())
 
 
-def _restore(descriptor: int, settings: list[int | list[bytes | int]]) -> None:
-    with contextlib.suppress(termios.error):  # the device may be gone
-        termios.tcsetattr(descriptor, termios.TCSANOW, settings)
-
-
 class CommandStream(ByteStream):
+    """It ends only when the command has exited well. A failure comes after the last byte."""
+
     def __init__(self, command: Sequence[str], folder: Path | None, role: str) -> None:
-        label = f"{role} (command {command[0]})"
+        label, cleanup = f"{role} (command {command[0]})", contextlib.ExitStack()
         try:
-            # In a session of its own, so that Ctrl-C stops the run first and the command after.
-            self._process = subprocess.Popen(
-                command,
-                cwd=folder,
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.PIPE,
-                start_new_session=True,
-            )
+            self._process = cleanup.enter_context(running(command, folder))
         except (OSError, ValueError) as error:
             raise UsageError(f"cannot start {label}: {reason(error)}") from None
         assert self._process.stdout
-        cleanup = contextlib.ExitStack()
-        cleanup.callback(self._process.stdout.close)
-        cleanup.callback(self._stop)
         super().__init__(self._process.stdout.fileno(), label, cleanup)
 
-    def _ended(self) -> None:
-        with contextlib.suppress(subprocess.TimeoutExpired):
-            if status := self._process.wait(1):
-                raise RunError(f"{self.label} failed with exit status {status}")
-
-    def _stop(self) -> None:
-        for number in (signal.SIGTERM, signal.SIGKILL):
-            if self._process.poll() is None:
-                with contextlib.suppress(ProcessLookupError, subprocess.TimeoutExpired):
-                    os.killpg(self._process.pid, number)
-                    self._process.wait(0.5)
+    def _read(self, size: int, offset: int | None) -> bytes | None:
+        status = self._process.poll()  # before the read, which then misses nothing that it wrote
+        chunk = super()._read(size, offset)
+        if chunk == b"" and status is None:
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                status = self._process.wait(_POLL_SECONDS)
+        if chunk or status is None or (chunk is None and not status):
+            return chunk or None
+        self.close()  # now, while its number cannot have gone to another process
+        if status:
+            how = f"exit status {status}" if status > 0 else f"signal {-status}"
+            raise RunError(f"{self.label} failed with {how}")
+        return b""

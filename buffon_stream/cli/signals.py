@@ -1,0 +1,51 @@
+"""The signals that stop a command, and living on without a terminal."""
+
+from __future__ import annotations
+
+import io
+import os
+import signal
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+STOPS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
+received: list[int] = []
+
+
+@contextmanager
+def on_stop(action: Callable[[int], object], numbers: tuple[int, ...] = STOPS) -> Iterator[None]:
+    """The first signal calls `action`. Later ones must not cut the clean-up short.
+
+    A signal that the caller ignores, as `nohup` does, stays ignored.
+    """
+
+    def handle(number: int, _: object) -> None:
+        received.append(number)
+        if len(received) == 1:
+            action(number)
+
+    heeded = [number for number in numbers if signal.getsignal(number) != signal.SIG_IGN]
+    before = {number: signal.signal(number, handle) for number in heeded}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, signal.SIG_IGN if received else handler)
+
+
+class _Forgiving(io.FileIO):
+    def write(self, data: Any) -> int:
+        try:
+            return super().write(data)
+        except OSError:
+            return len(data)
+
+
+def forgive_standard_error() -> None:
+    """A message that no one can read any more must not fail the run, or change its exit status."""
+    if sys.stderr is sys.__stderr__:
+        raw = _Forgiving(2, "w", closefd=False) if sys.stderr else _Forgiving(os.devnull, "w")
+        encoding = sys.stderr.encoding if sys.stderr else "utf-8"
+        sys.stderr = io.TextIOWrapper(raw, encoding, "backslashreplace", write_through=True)

@@ -1,0 +1,68 @@
+"""A command's processes, none of which outlives the run."""
+
+from __future__ import annotations
+
+import os
+import signal
+import subprocess
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+_GRACE_SECONDS = 0.5
+# Its input ends only if this process dies with no chance to stop the command.
+_WATCHDOG = 'read -r _; kill -s TERM -- "-$0" && sleep 1 && kill -s KILL -- "-$0"'
+
+
+def _live_groups(session: int) -> set[int]:
+    """Shells and `timeout` start groups of their own. Without /proc, only the first is known."""
+    if not os.path.exists("/proc/self/stat"):
+        with suppress(OSError):
+            os.killpg(session, 0)
+            return {session}
+        return set()
+    groups = set()
+    for process in filter(str.isdigit, os.listdir("/proc")):
+        with suppress(OSError, IndexError):  # it has just gone
+            if os.getsid(int(process)) == session:
+                fields = Path("/proc", process, "stat").read_bytes().rpartition(b")")[2].split()
+                if fields[0] != b"Z":
+                    groups.add(int(fields[2]))
+    return groups
+
+
+def _stop(leader: subprocess.Popen[bytes]) -> None:
+    for number in (signal.SIGTERM, signal.SIGKILL):
+        deadline, told = time.monotonic() + _GRACE_SECONDS, set[int]()
+        while (groups := _live_groups(leader.pid)) and time.monotonic() < deadline:
+            for group in groups - told:
+                with suppress(OSError):
+                    os.killpg(group, number)
+            told |= groups
+            time.sleep(0.002)
+            leader.poll()
+    leader.poll()
+
+
+@contextmanager
+def running(command: Sequence[str], folder: Path | None) -> Iterator[subprocess.Popen[bytes]]:
+    """In a session of its own, so that Ctrl-C stops the run first and the command after."""
+    nothing, pipe = subprocess.DEVNULL, subprocess.PIPE
+    with ExitStack() as cleanup:
+        process = subprocess.Popen(
+            command, cwd=folder, stdin=nothing, stdout=pipe, start_new_session=True
+        )
+        assert process.stdout
+        cleanup.enter_context(process.stdout)
+        try:
+            with suppress(FileNotFoundError):  # an image may have no shell
+                words = ["/bin/sh", "-c", _WATCHDOG, str(process.pid)]
+                watchdog = subprocess.Popen(
+                    words, stdin=pipe, stdout=nothing, stderr=nothing, start_new_session=True
+                )
+                cleanup.enter_context(watchdog)
+                cleanup.callback(watchdog.kill)
+            yield process
+        finally:
+            _stop(process)
