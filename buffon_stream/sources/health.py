@@ -31,8 +31,13 @@ def _window_sums(counts: NDArray[np.uint8]) -> NDArray[np.uint64]:
     words = counts.view(np.uint64)
     pairs = words[..., 0::2] + words[..., 1::2]
     low = np.uint64(0x00FF00FF00FF00FF)
-    sums: NDArray[np.uint64] = ((pairs & low) + (pairs >> 8 & low)) * np.uint64(0x0001000100010001)
-    return sums >> np.uint64(48)
+    sums: NDArray[np.uint64] = pairs & low
+    pairs >>= 8  # in place, as fresh arrays cost more than the arithmetic
+    pairs &= low
+    sums += pairs
+    sums *= np.uint64(0x0001000100010001)
+    sums >>= 48
+    return sums
 
 
 def _tally(words: NDArray[np.uint64]) -> NDArray[np.int64]:
@@ -134,8 +139,8 @@ class HealthTests:
             tallies = np.concatenate([self._waiting[level], tallies], axis=1)
             whole = tallies.shape[1] // _FANOUT * _FANOUT
             self._waiting[level] = tallies[:, whole:].copy()
-            tallies = sum(
-                (tallies[:, k:whole:_FANOUT] for k in range(1, _FANOUT)), tallies[:, :whole:_FANOUT]
-            )
+            shorter, tallies = tallies, tallies[:, :whole:_FANOUT] + tallies[:, 1:whole:_FANOUT]
+            for k in range(2, _FANOUT):
+                tallies += shorter[:, k:whole:_FANOUT]
             level += 1
         return failed
