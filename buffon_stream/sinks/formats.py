@@ -1,5 +1,4 @@
-"""Turning blocks into bytes. The bytes of a file do not depend on how its samples came in blocks,
-except in Arrow and Parquet, whose batches do."""
+"""Turning blocks into bytes. The bytes do not depend on how the samples came in blocks."""
 
 from __future__ import annotations
 
@@ -25,7 +24,8 @@ _BY_SUFFIX = {f".{name}": name for name in FORMATS} | {
     ".pq": "parquet",
 }
 _NPY_HEADER = 128  # bytes, so that the count can grow in place
-_ROW_GROUP = 1 << 20
+_ROW_GROUP, _RECORD_BATCH, _FIRST_BATCH = 1 << 20, 1 << 16, 64
+_PIECE = 1 << 8  # numbers that are formatted in one call, during which no other thread can run
 
 
 def pick_format(format: str | None, path: str | None, is_coin: bool) -> str:
@@ -82,9 +82,12 @@ class Lines(Encoder):
             low, high = int(block.min()), int(block.max())
             if high - low < len(block) // 4:  # then it pays to write each value once
                 table = np.array([self._line(value) for value in range(low, high + 1)])
-                return bytes(table[block - low].tobytes()).replace(b"\0", b"")
+                starts = range(0, len(block), 64 * _PIECE)
+                padded = (table[block[at : at + 64 * _PIECE] - low].tobytes() for at in starts)
+                return b"".join([piece.replace(b"\0", b"") for piece in padded])
         between = (self._after + self._before).decode()
-        body = between.join(map(repr, block.tolist())).encode()
+        pieces = (block[start : start + _PIECE].tolist() for start in range(0, len(block), _PIECE))
+        body = between.join([between.join(map(repr, piece)) for piece in pieces]).encode()
         return self._before + body + self._after if body else b""
 
     def fitting(self, block: Block, room: int) -> int:
@@ -102,13 +105,13 @@ def _csv_title(name: str) -> bytes:
 
 class Packed(Encoder):
     def __init__(self) -> None:
-        self._odd = NO_BITS
+        self.odd = NO_BITS
 
     def encode(self, block: Block) -> bytes:
         assert isinstance(block, Bits)
-        bits = Bits.join([self._odd, block])
+        bits = Bits.join([self.odd, block])
         self.held = len(bits) % 8
-        self._odd = bits[len(bits) - self.held :]
+        self.odd = bits[len(bits) - self.held :]
         return bits[: len(bits) - self.held].packed().tobytes()
 
     def fitting(self, block: Block, room: int) -> int:
@@ -116,7 +119,7 @@ class Packed(Encoder):
 
     def finish(self, is_whole: bool) -> bytes:
         """The zeros that fill the last byte would pass for samples, unless the count is known."""
-        return self._odd.packed().tobytes() if is_whole else b""
+        return self.odd.packed().tobytes() if is_whole else b""
 
 
 class Npy(Encoder):
@@ -152,14 +155,24 @@ class _Spool(io.RawIOBase):
 
 
 class Columnar(Encoder):
-    """Parquet, or Arrow IPC: its file format in a file, and its stream format elsewhere."""
+    """Parquet, or Arrow IPC: its file format in a file, and its stream format elsewhere.
 
-    def __init__(self, format: str, name: str, dtype: type[np.generic], is_file: bool) -> None:
+    Batches end at fixed counts. In a stream they start small and double, so that a reader need not
+    wait for a large one. Without a `batch`, a stream sends each block as it comes.
+    """
+
+    def __init__(
+        self, format: str, name: str, dtype: type[np.generic], is_file: bool, batch: int | None
+    ) -> None:
+        self.batches = 0
         self._arrow = import_extra("pyarrow", "arrow")
         self._schema = self._arrow.schema([(name, self._arrow.from_numpy_dtype(dtype))])
         self._spool = _Spool()
         self._waiting: list[Any] = []
-        self._batch = _ROW_GROUP if format == "parquet" else _ROW_GROUP // 16 * is_file
+        is_stream = format == "arrow" and not is_file
+        usual = _ROW_GROUP if format == "parquet" else _RECORD_BATCH
+        self._largest = min(batch, usual) if batch else usual * (not is_stream)
+        self.batch = min(self._largest, _FIRST_BATCH) if is_stream else self._largest
         if format == "parquet":
             begin = import_extra("pyarrow.parquet", "arrow").ParquetWriter
         else:
@@ -167,16 +180,20 @@ class Columnar(Encoder):
         self._writer = begin(self._spool, self._schema)
 
     def encode(self, block: Block) -> bytes:
-        self._waiting.append(as_array(block))
-        self.held += len(block)
-        if self.held >= self._batch:
-            self._flush()
+        values = as_array(block)
+        while len(values):
+            room = self.batch - self.held if self.batch else len(values)
+            self._waiting.append(values[:room])
+            self.held, values = self.held + len(values[:room]), values[room:]
+            if self.held >= self.batch:
+                self._flush()
         return self._spool.drain()
 
     def _flush(self) -> None:
         if self.held:
             column = np.concatenate(self._waiting)
             self._writer.write_table(self._arrow.table([column], schema=self._schema))
+            self.batches, self.batch = self.batches + 1, min(2 * self.batch, self._largest)
         self._waiting, self.held = [], 0
 
     def finish(self, is_whole: bool) -> bytes:
@@ -185,7 +202,9 @@ class Columnar(Encoder):
         return self._spool.drain()
 
 
-def encoder(format: str, name: str, dtype: type[np.generic], is_file: bool = False) -> Encoder:
+def encoder(
+    format: str, name: str, dtype: type[np.generic], is_file: bool = False, batch: int | None = None
+) -> Encoder:
     match format:
         case "text":
             return Lines()
@@ -197,4 +216,4 @@ def encoder(format: str, name: str, dtype: type[np.generic], is_file: bool = Fal
             return Packed()
         case "npy":
             return Npy(dtype)
-    return Columnar(format, name, dtype, is_file)
+    return Columnar(format, name, dtype, is_file, batch)
