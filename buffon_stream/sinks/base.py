@@ -12,6 +12,8 @@ import trio
 
 from buffon_stream.errors import UsageError
 from buffon_stream.lanes.bits import Block, as_array
+from buffon_stream.runtime.sharing import in_thread
+from buffon_stream.sinks.disk import Checksum
 from buffon_stream.sinks.formats import Encoder, encoder
 
 
@@ -27,6 +29,8 @@ class Mark(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     part_samples: int = 0
     size: int = 0  # bytes of the open file
     tail: str = ""  # a digest of its last bytes
+    head: Checksum = Checksum()  # of its first ones
+    odd_bits: str = ""  # the last samples of a packed file, where they do not fill a byte
 
 
 @dataclass(frozen=True)
@@ -37,9 +41,10 @@ class Column:
     dtype: type[np.generic]
     format: str
     count: int | None = None
+    batch: int | None = None  # the most samples that Arrow or Parquet may hold back
 
     def encoder(self, is_file: bool = False) -> Encoder:
-        return encoder(self.format, self.name, self.dtype, is_file)
+        return encoder(self.format, self.name, self.dtype, is_file, self.batch)
 
 
 class Sink:
@@ -84,7 +89,7 @@ class PythonSink(Sink):
             await self._target(values)
         else:  # in a thread, so that a slow one holds back only its own output
             call = lambda: [self._target(values)]  # noqa: E731
-            [result] = await trio.to_thread.run_sync(call, abandon_on_cancel=True)
+            [result] = await in_thread(call, abandon=True)
             if inspect.isawaitable(result):
                 await result
         self.samples += len(values)

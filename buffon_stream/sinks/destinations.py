@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
 import re
 from decimal import Decimal
@@ -43,8 +44,8 @@ def sink_for(to: str, column: Column, rotate: int | None = None) -> Sink:
     if is_stdout or is_address(to) or (os.path.exists(to) and not os.path.isfile(to)):
         if rotate:
             raise UsageError(f"only a file can rotate, and {to} is not one")
-        return (
-            SocketSink(to, column) if is_address(to) else PipeSink("-" if is_stdout else to, column)
-        )
+        if is_address(to):
+            return SocketSink(to, dataclasses.replace(column, batch=None))
+        return PipeSink("-" if is_stdout else to, column)
     sealed = column.format in ("arrow", "parquet")
     return (SealedFileSink if sealed else FileSink)(Path(to), column, rotate)

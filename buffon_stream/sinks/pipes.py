@@ -9,11 +9,13 @@ import os
 import select
 import stat
 import threading
+from collections.abc import Callable
 
 import trio
 
 from buffon_stream.errors import RunError, UsageError, reason
 from buffon_stream.lanes.bits import Block
+from buffon_stream.runtime.sharing import in_thread
 from buffon_stream.sinks.base import Column, ReaderLeft, Sink
 from buffon_stream.sinks.formats import TEXT_FORMATS
 
@@ -58,11 +60,11 @@ class PipeSink(Sink):
             with contextlib.suppress(OSError):
                 fcntl.fcntl(self._descriptor, fcntl.F_SETPIPE_SZ, _PIPE_SIZE)
 
-    def _send(self, descriptor: int, data: bytes, samples: int) -> None:
+    def _send(self, descriptor: int, encode: Callable[[], bytes], samples: int) -> None:
         """It owns its descriptor, since a stop may leave this thread behind."""
         try:
             with self._busy:
-                rest = memoryview(data)
+                rest, self._unsent = memoryview(self._unsent + encode()), b""
                 while rest:
                     try:
                         rest = rest[os.write(descriptor, rest) :]
@@ -74,14 +76,12 @@ class PipeSink(Sink):
         finally:
             os.close(descriptor)
 
-    async def _put(self, data: bytes, samples: int) -> None:
+    async def _put(self, encode: Callable[[], bytes], samples: int) -> None:
         try:
             if self._descriptor is None:
                 await self._connect()
-            data, self._unsent = self._unsent + data, b""
-            await trio.to_thread.run_sync(
-                lambda: self._send(os.dup(self._descriptor or 0), data, samples),
-                abandon_on_cancel=True,
+            await in_thread(
+                lambda: self._send(os.dup(self._descriptor or 0), encode, samples), abandon=True
             )
         except (BrokenPipeError, ConnectionResetError):
             raise ReaderLeft from None
@@ -89,7 +89,7 @@ class PipeSink(Sink):
             raise RunError(f"cannot write to {self._label}: {reason(error)}") from None
 
     async def write(self, block: Block) -> None:
-        await self._put(self._encoder.encode(block), len(block))
+        await self._put(lambda: self._encoder.encode(block), len(block))
 
     async def close(self, is_whole: bool) -> None:
         try:
@@ -97,7 +97,7 @@ class PipeSink(Sink):
                 while self._busy.locked():
                     await trio.sleep(0.01)
                 if (last := self._encoder.finish(is_whole)) or self._unsent:
-                    await self._put(last, 0)
+                    await self._put(lambda: last, 0)
         except ReaderLeft:
             pass
         finally:

@@ -10,6 +10,7 @@ import trio
 
 from buffon_stream.errors import UsageError, log, reason
 from buffon_stream.lanes.bits import Bits, Block
+from buffon_stream.runtime.sharing import Turns
 from buffon_stream.sinks.base import Column, Sink
 
 FIRST_DELAY, LONGEST_DELAY = 0.1, 10.0  # seconds between tries
@@ -70,6 +71,8 @@ class SocketSink(Sink):
         size *= 4 if isinstance(block, Bits) and self._column.format != "packed" else 1
         for start in range(0, len(block), size):
             piece, header = block[start : start + size], b""
+            if (turns := Turns.current()).is_due:
+                await turns.give_way()
             if self._stream is None:
                 self._stream = await self._connected()
                 self._encoder = self._column.encoder()
