@@ -7,10 +7,11 @@ from __future__ import annotations
 
 import contextlib
 import ctypes
+import gc
 import hashlib
 import os
 import tempfile
-import threading
+from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -21,12 +22,14 @@ import llvmlite.binding as llvm
 from buffon_stream.errors import UsageError, log, reason
 from buffon_stream.lanes.frame import Entry
 from buffon_stream.lanes.shapes import Shape, shape_digest, toolchain_digest
+from buffon_stream.locks import ForkSafeLock
 
 _ENTRY_TYPE = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_int64] * 4)
 _MICROCODED_PDEP = {"bdver4", "znver1", "znver2"}
 
 _loaded: dict[tuple[Shape, bool], tuple[Entry, Any]] = {}
-_compiling = threading.Lock()
+_linking = ForkSafeLock(delays_fork=True)
+_compiling = ForkSafeLock(delays_fork=True)  # made last, so that a fork takes it first
 
 
 @cache
@@ -107,16 +110,23 @@ def _link(key: tuple[Shape, bool], body: bytes) -> Entry:
     return _loaded.setdefault(key, (entry, engine))[0]  # the engine owns the code
 
 
+def loaded_entry(shape: Shape) -> Entry | None:
+    """From memory, which is quick."""
+    return _loaded.get((shape, uses_portable_pdep()), (None,))[0]
+
+
 def cached_entry(shape: Shape) -> Entry | None:
+    if entry := loaded_entry(shape):
+        return entry
     key = shape, uses_portable_pdep()
-    if key in _loaded:
-        return _loaded[key][0]
-    body = _read(_path(*key))
-    return None if body is None else _link(key, body)
+    if (body := _read(_path(*key))) is None:
+        return None
+    with _linking:
+        return _link(key, body)
 
 
 def compiled_entry(shape: Shape) -> Entry:
-    with _compiling:
+    with _compiling, _without_full_collections():
         if entry := cached_entry(shape):
             return entry
         log.info("compiling", extra={"compiling": True})
@@ -127,3 +137,14 @@ def compiled_entry(shape: Shape) -> Entry:
         body = name.encode() + b"\0" + target_machine().emit_object(llvm.parse_assembly(assembly))
         _write(_path(*key), body)
         return _link(key, body)
+
+
+@contextlib.contextmanager
+def _without_full_collections() -> Iterator[None]:
+    """Numba's many objects would set off dozens, and each stops every thread for a while."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(*thresholds[:2], 1 << 30)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)

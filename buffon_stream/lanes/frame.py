@@ -59,6 +59,11 @@ class BufferedPort:
     def used(self) -> int:
         return self._received - self.held
 
+    def unread(self) -> Bits:
+        """A view, good until the next refill."""
+        start, offset = divmod(self._header[FIRST] - self._origin, 8)
+        return Bits(self._bytes[start:], offset + self.held)[offset:]
+
     def _peek(self, count: int) -> int:
         start, offset = divmod(self._header[FIRST] - self._origin, 8)
         return int.from_bytes(self._view[start : start + 9], "little") >> offset & (1 << count) - 1

@@ -52,33 +52,40 @@ def fill_with_numbers(block: Array, progress: Array, law: Coin, out: Array, stop
 class _Counted(Protocol):
     @property
     def used(self) -> int: ...
+    def unread(self) -> Bits: ...
 
 
 class Kernel:
-    """Call `interpret` or `link` once, then `fill` and `take` for each block.
+    """Call `interpret` or `link`, then `fill` and `take` for each block.
 
-    Slow Python steps call `pause` often, to let other work run.
+    Slow Python steps call `pause` often, to let other work run. Between blocks, `progress` and the
+    unread bits of its feeds are all that a kernel remembers.
     """
 
     def __init__(self, call: Call, dtype: type[np.generic]) -> None:
         self._call = call
         self._dtype = dtype
-        self._progress = np.zeros(1, np.int64)
+        self.progress = np.zeros(1, np.int64)
         self._block: NDArray[Any] = np.zeros(0, np.int64)
         self._start = 0
         self._frame: Frame | None = None
         self._feeds: Sequence[Port] = ()
+        self._slicers: Sequence[_Slicer] = ()
         self._ports: Mapping[int, _Counted] = {}
 
     @property
     def made(self) -> int:
-        return int(self._progress[0])
+        return int(self.progress[0])
 
     def used(self, feed: int) -> int:
         return self._ports[feed].used if feed in self._ports else 0
 
+    def unread(self, feed: int) -> Bits:
+        rest = [self._slicers[feed].rest] if self._slicers else []
+        return Bits.join([self._ports[feed].unread(), *rest]) if feed in self._ports else NO_BITS
+
     def _driver(self) -> Call:
-        state = Words(self._block), Words(self._progress), self._call
+        state = Words(self._block), Words(self.progress), self._call
         if self._dtype is np.bool_:
             return Call(fill_with_tosses, state)
         return Call(fill_with_numbers, (*state, Results()))
@@ -88,10 +95,11 @@ class Kernel:
 
     def link(self, entry: Entry, supplies: Sequence[Supply], pause: Callable[[], object]) -> None:
         self._frame = Frame(entry, lay_out(self._driver())[1], supplies, pause)
-        self._ports = self._frame.ports
+        self._ports, self._slicers = self._frame.ports, ()
 
     def interpret(self, supplies: Sequence[Supply], pause: Callable[[], object]) -> None:
-        self._feeds = [Port(_Slicer(supply, pause)) for supply in supplies]
+        self._slicers = [_Slicer(supply, pause) for supply in supplies]
+        self._feeds = list(map(Port, self._slicers))
         self._ports = dict(enumerate(self._feeds))
 
     def fill(self, count: int) -> None:
@@ -129,12 +137,12 @@ class _Slicer:
     def __init__(self, supply: Supply, pause: Callable[[], object]) -> None:
         self._supply = supply
         self._pause = pause
-        self._rest = NO_BITS
+        self.rest = NO_BITS
 
     def __call__(self, need: int) -> tuple[int, int]:
-        if self._rest.count:
+        if self.rest.count:
             self._pause()
         else:
-            self._rest = self._supply(need)
-        piece, self._rest = self._rest[: self.PIECE], self._rest[self.PIECE :]
+            self.rest = self._supply(need)
+        piece, self.rest = self.rest[: self.PIECE], self.rest[self.PIECE :]
         return int(piece), piece.count

@@ -10,23 +10,30 @@ from __future__ import annotations
 import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
+from concurrent.futures import Future
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
-import trio
 from greenlet import getcurrent, greenlet
 
-from buffon_stream.lanes.bits import Bits, Block
+from buffon_stream.lanes.bits import NO_BITS, Bits, Block
+from buffon_stream.lanes.frame import Entry
 from buffon_stream.lanes.kernel import Kernel
 from buffon_stream.lanes.shapes import NotCompilable
 from buffon_stream.machines.nodes import Node, wire
+from buffon_stream.runtime import compiling
 from buffon_stream.runtime.channels import Channel
+from buffon_stream.runtime.nurseries import wait_for
+from buffon_stream.runtime.sharing import TIME_SLICE, Turns
+from buffon_stream.runtime.snapshots import FeedState, TaskState
 
 T = TypeVar("T")
-_TIME_SLICE = 0.02  # seconds of Python between checkpoints
 _LARGEST_DEALT = 1 << 20
 _NOT_WORTH_LOADING, _NOT_WORTH_COMPILING = 100, 1000  # samples in a whole run
+_LEISURELY_BLOCK = 256  # under a rate that gives such blocks, a kernel keeps up uncompiled
+_SMALLEST_PORTION, _FIRST_PORTION, _LARGEST_PORTION = 1 << 10, 1 << 18, 1 << 24  # bits
 
 
 @dataclass
@@ -35,6 +42,7 @@ class Feed:
     writer: MachineTask | str  # a source is known by its name
     is_dealt: bool  # whether a sequential source lies upstream
     received: int = 0
+    waiting: Bits = NO_BITS  # received, and not yet shown to the kernel
     usual_rate: float | None = None  # bits a sample, in the segment before
 
 
@@ -53,7 +61,10 @@ class MachineTask:
         self._samples = samples
         self._goal: int | None = None
         self._failure: Exception | None = None
-        self._slice_end = 0.0
+        self._turns = Turns.current()
+        self._portion = _FIRST_PORTION  # the bits that the kernel uses up in about a time slice
+        self._compiling: Future[Entry] | None = None
+        self._first = 0  # samples that an earlier run made
 
     async def make(self, count: int) -> Block:
         """The next samples. If a feed fails, the finished words come before the failure."""
@@ -61,12 +72,14 @@ class MachineTask:
             raise self._failure
         if self._goal is None:
             await self._start()
+        if self._compiling and self._compiling.done():
+            self._link(self._compiling.result())
         self._goal = self.kernel.made + count
         worker = greenlet(self.kernel.fill)
         try:
-            wish = worker.switch(count)
+            wish = self._step(worker, count)
             while not worker.dead:
-                wish = worker.switch(await wish())
+                wish = self._step(worker, await wish())
         except Exception as failure:
             self._failure = failure
         finally:
@@ -77,9 +90,45 @@ class MachineTask:
             raise self._failure
         return block
 
+    def _step(self, worker: greenlet, value: object) -> Any:
+        started = time.perf_counter()
+        wish = worker.switch(value)
+        growth = min(TIME_SLICE / max(time.perf_counter() - started, 1e-9), 1.25)
+        portion = int(self._portion * max(growth, 0.125)) // 64 * 64
+        self._portion = min(max(portion, _SMALLEST_PORTION), _LARGEST_PORTION)
+        return wish
+
     def uses(self, index: int) -> float:
         """The bits of a feed that one sample takes."""
-        return self.kernel.used(index) / max(self.kernel.made, 1)
+        return self.kernel.used(index) / max(self.kernel.made - self._first, 1)
+
+    def state(self) -> TaskState | None:
+        """Between blocks. A task that has failed was stopped inside a word, and has none."""
+        if self._failure:
+            return None
+        feeds = []
+        for index, feed in enumerate(self.feeds):
+            unread, received = self._unread(index), feed.received
+            if isinstance(feed.writer, str) and not feed.is_dealt:
+                # A keyed source can make its whole bytes again.
+                received -= unread.count // 8 * 8
+                unread = unread[: unread.count % 8]
+            feeds.append(FeedState(received, unread.count, unread.to_bytes()))
+        return TaskState(self.kernel.progress.tolist(), feeds)
+
+    def restore(self, state: TaskState) -> None:
+        self.kernel.progress[:] = state.progress
+        self._first = self.kernel.made
+        for feed, kept in zip(self.feeds, state.feeds, strict=True):
+            feed.received, feed.waiting = kept.received, Bits.from_bytes(kept.bits)[: kept.unread]
+
+    def _unread(self, index: int) -> Bits:
+        return Bits.join([self.kernel.unread(index), self.feeds[index].waiting])
+
+    async def until_compiled(self) -> None:
+        """A process that exits under a thread inside LLVM may crash."""
+        if self._compiling:
+            await wait_for(self._compiling)
 
     def close(self) -> None:
         """Break the cycles, so that the buffers are freed at once."""
@@ -87,27 +136,35 @@ class MachineTask:
         self.feeds.clear()
 
     async def _start(self) -> None:
-        supplies = [partial(self._supply, index) for index in range(len(self.feeds))]
         samples, entry = self._samples or _NOT_WORTH_COMPILING + 1, None
-        try:
+        with suppress(NotCompilable):
             if samples > _NOT_WORTH_LOADING:
-                from buffon_stream.lanes import cache
-
-                entry = cache.cached_entry(shape := self.kernel.shape())
+                entry = await compiling.cached(shape := self.kernel.shape())
                 if not entry and samples > _NOT_WORTH_COMPILING:
-                    compile_ = partial(cache.compiled_entry, shape)
-                    entry = await trio.to_thread.run_sync(compile_, abandon_on_cancel=True)
-        except NotCompilable:
-            pass
-        if entry:
-            self.kernel.link(entry, supplies, self._pause)
+                    self._compiling = compiling.compiled(shape)
+        if self._compiling and self._largest_block > _LEISURELY_BLOCK:
+            await self.until_compiled()
+        elif entry:
+            self._link(entry)
         else:
-            self.kernel.interpret(supplies, self._pause)
+            self.kernel.interpret(self._supplies(), self._pause)
+
+    def _supplies(self) -> list[Callable[[int], Bits]]:
+        return [partial(self._supply, index) for index in range(len(self.feeds))]
+
+    def _link(self, entry: Entry) -> None:
+        for index, feed in enumerate(self.feeds):
+            feed.waiting = self._unread(index)
+        self._compiling, self._first = None, self.kernel.made
+        self.kernel.link(entry, self._supplies(), self._pause)
 
     def _supply(self, index: int, need: int) -> Bits:
         feed = self.feeds[index]
-        bits: Bits = _wait(partial(feed.channel.take, max(need, self._block_size(feed))))
-        feed.received += bits.count
+        if not feed.waiting.count:
+            feed.waiting = _wait(partial(feed.channel.take, max(need, self._block_size(feed))))
+            feed.received += feed.waiting.count
+        self._pause()
+        bits, feed.waiting = feed.waiting[: self._portion], feed.waiting[self._portion :]
         return bits
 
     def _block_size(self, feed: Feed) -> int:
@@ -126,16 +183,18 @@ class MachineTask:
         return min(max(wish, feed.received // 64, 64), self._largest_block)
 
     def _pause(self) -> None:
-        if time.monotonic() > self._slice_end:
-            _wait(trio.lowlevel.checkpoint)
-            self._slice_end = time.monotonic() + _TIME_SLICE
+        if self._turns.is_due:
+            _wait(self._turns.give_way)
 
 
 class RelayTask(MachineTask):
     """A whole graph that is only a source. It passes the bits on, to the very last one."""
 
     async def make(self, count: int) -> Block:
+        if self._turns.is_due:
+            await self._turns.give_way()
         bits: Bits = await self.feeds[0].channel.take(count)
+        self.feeds[0].received += bits.count
         return bits
 
     def uses(self, index: int) -> float:

@@ -1,0 +1,38 @@
+"""Getting a kernel's machine code without holding the event loop."""
+
+from __future__ import annotations
+
+import os
+import threading
+from concurrent.futures import Future
+
+from buffon_stream.lanes.frame import Entry
+from buffon_stream.lanes.shapes import Shape
+from buffon_stream.runtime.sharing import in_thread
+
+_under_way: dict[Shape, Future[Entry]] = {}
+os.register_at_fork(after_in_child=_under_way.clear)
+
+
+async def cached(shape: Shape) -> Entry | None:
+    from buffon_stream.lanes.cache import cached_entry, loaded_entry
+
+    return loaded_entry(shape) or await in_thread(cached_entry, shape, abandon=True)
+
+
+def compiled(shape: Shape) -> Future[Entry]:
+    """All who want one shape share one thread."""
+    from buffon_stream.lanes.cache import compiled_entry
+
+    def work() -> None:
+        try:
+            future.set_result(compiled_entry(shape))
+        except BaseException as error:
+            future.set_exception(error)
+        finally:
+            del _under_way[shape]
+
+    future: Future[Entry] = Future()
+    if (shared := _under_way.setdefault(shape, future)) is future:
+        threading.Thread(target=work, name="buffon compiler", daemon=True).start()
+    return shared
