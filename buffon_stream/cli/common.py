@@ -19,8 +19,9 @@ from buffon_stream.errors import RunError, UsageError, reason
 from buffon_stream.language.expressions import Expression
 from buffon_stream.language.meaning import require_free_name
 from buffon_stream.language.parser import parse
+from buffon_stream.pipeline.claims import refuse_clashes
 from buffon_stream.pipeline.loading import Pipeline
-from buffon_stream.pipeline.running import refuse_clashes, run_pipeline
+from buffon_stream.pipeline.running import run_pipeline
 from buffon_stream.pipeline.sessions import Options
 from buffon_stream.pipeline.status import Status, Watcher
 from buffon_stream.pipeline.user_code import PythonName, code_files

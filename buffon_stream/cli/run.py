@@ -13,12 +13,12 @@ from buffon_stream.api.delivery import seeded
 from buffon_stream.cli.common import execute, require_writable
 from buffon_stream.cli.progress import number, table
 from buffon_stream.errors import UsageError, import_extra
-from buffon_stream.pipeline.checkpoints import write_atomically
+from buffon_stream.pipeline.claims import refuse_clashes
 from buffon_stream.pipeline.loading import load_pipeline
-from buffon_stream.pipeline.running import refuse_clashes
 from buffon_stream.pipeline.sessions import Options
 from buffon_stream.pipeline.status import Status, Watcher
 from buffon_stream.server.metrics import exposition
+from buffon_stream.sinks.disk import write_atomically
 
 _METRICS_SECONDS = 1
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import json
-import os
 from pathlib import Path
 from typing import Annotated
 
@@ -12,57 +11,43 @@ import msgspec
 
 from buffon_stream.errors import UsageError, reason
 from buffon_stream.runtime import STREAM_VERSION
+from buffon_stream.runtime.snapshots import Snapshot
 from buffon_stream.sinks.base import Mark
-from buffon_stream.sinks.files import sync_folder
+from buffon_stream.sinks.disk import Checksum
 
-CHECKPOINT_VERSION = 1
-_SAMPLED = 1 << 20  # bytes at each end of a source file that its digest covers
+CHECKPOINT_VERSION = 2  # version 1 has the same fields, but for those marked new
 _Count = Annotated[int, msgspec.Meta(ge=0)]
 
 
 class SourceState(msgspec.Struct):
     position: _Count = 0  # bits that may have gone into samples
     size: _Count | None = None  # of a regular file
-    digest: str = ""
+    digest: str = ""  # of its two ends
+    bookmark: tuple[int, ...] = ()  # new: at or before the position
+    checksum: Checksum = Checksum()  # new: of as much as there has been time to read
+    stamp: tuple[int, ...] = ()  # new: its inode and times. While they stay, it has not changed
+    has_grown: bool = False  # new: if so, its readers' samples cannot be made again
 
 
 class Checkpoint(msgspec.Struct):
-    pipeline: str  # a digest of all that decides the outputs
+    pipeline: str  # a digest of all that decides the samples and their files
     epoch: _Count = 0  # how many times the run was resumed
-    has_grown: bool = False  # whether an input file grew, so that the run cannot be recomputed
+    has_grown: bool = False  # version 1 did not say which input had
     outputs: dict[str, Mark] = {}
     done: list[str] = []
     sources: dict[str, SourceState] = {}
+    counts: dict[str, _Count | None] = {}  # new: version 1 has them in the digest
+    snapshots: dict[str, Snapshot] = {}  # new: each at or before its output's mark
 
 
 def _digest(state: object) -> str:
     return hashlib.sha256(json.dumps(state, sort_keys=True).encode()).hexdigest()
 
 
-def file_digest(path: str, size: int) -> str:
-    with open(path, "rb") as file:
-        head = file.read(min(size, _SAMPLED))
-        file.seek(start := max(size - _SAMPLED, 0))
-        return hashlib.sha256(head + file.read(size - start)).hexdigest()
-
-
-def encode(checkpoint: Checkpoint) -> bytes:
-    state = msgspec.to_builtins(checkpoint)
+def encode(state: object) -> bytes:
+    """`state` is a `Checkpoint` as plain values."""
     versions = {"buffon_checkpoint": CHECKPOINT_VERSION, "stream": STREAM_VERSION}
     return json.dumps({**versions, "state": state, "sha256": _digest(state)}, indent=1).encode()
-
-
-def write_atomically(path: Path, data: bytes, mode: int = 0o666) -> None:
-    draft = path.with_name(path.name + ".new")
-    try:
-        with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, mode), "wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)
-    sync_folder(path)
 
 
 def load(path: Path) -> Checkpoint:
@@ -70,7 +55,7 @@ def load(path: Path) -> Checkpoint:
         with path.open("rb") as file:
             whole = json.loads(file.read(1 << 26))
         versions = whole["buffon_checkpoint"], whole["stream"]
-        if versions != (CHECKPOINT_VERSION, STREAM_VERSION):
+        if versions[0] not in (1, CHECKPOINT_VERSION) or versions[1] != STREAM_VERSION:
             raise UsageError(
                 f"the checkpoint {path} has versions {versions}: it needs a later release"
             )

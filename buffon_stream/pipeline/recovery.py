@@ -7,73 +7,33 @@ checkpoint before they are used, and a crash skips what was reserved.
 
 from __future__ import annotations
 
-import fcntl
-import hashlib
-import json
 import os
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import Any
 
+import msgspec
 import trio
 
 from buffon_stream.errors import RunError, UsageError, log, reason
 from buffon_stream.lanes.bits import Bits
-from buffon_stream.pipeline import checkpoints
+from buffon_stream.pipeline import checkpoints, fingerprints
 from buffon_stream.pipeline.checkpoints import Checkpoint, SourceState
 from buffon_stream.pipeline.flows import Flow
 from buffon_stream.pipeline.loading import Pipeline
 from buffon_stream.runtime.dealers import Dealers, Reader, StreamDealer
 from buffon_stream.runtime.segments import Output
-from buffon_stream.sinks.base import Mark
+from buffon_stream.runtime.sharing import in_thread
+from buffon_stream.runtime.snapshots import Place, Snapshots
+from buffon_stream.sinks.base import Mark, Sink
+from buffon_stream.sinks.disk import write_atomically
 from buffon_stream.sinks.files import FileSink
 from buffon_stream.sources.identity import is_regular_file
-from buffon_stream.sources.specs import Command, Input
 
 INTERVAL = 1.0  # seconds between checkpoints
-
-
-def _fingerprint(pipeline: Pipeline) -> str:
-    """Paths count from the pipeline's folder, so that the folder may move. Rates may change."""
-    assert pipeline.path
-    folder = f"{pipeline.path.absolute().parent}{os.sep}"
-
-    def place(where: object) -> object:
-        if isinstance(where, Command):
-            return where.arguments
-        if isinstance(where, str) and where.startswith("unix://"):
-            where = os.path.abspath(where.removeprefix("unix://"))
-        if isinstance(where, str):
-            return where.removeprefix(folder)
-        return getattr(where, "name", None)
-
-    def coin(given: Input) -> list[object]:
-        return [place(given.source), given.column, given.format, list(map(str, given.promise))]
-
-    entropy = pipeline.entropy
-    facts = {
-        "entropy": [place(entropy.source), entropy.seed, entropy.debias, entropy.format],
-        "inputs": {name: coin(given) for name, given in pipeline.inputs.items()},
-        "outputs": {
-            r.output.name: [r.output.root.digest, place(r.to), r.format, r.count, r.rotate]
-            for r in pipeline.routes
-        },
-    }
-    return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
-
-
-@contextmanager
-def sole_run(path: Path) -> Iterator[bool]:
-    """Whether no other run of this pipeline keeps a checkpoint. The file itself is the lock."""
-    with ExitStack() as stack:
-        is_alone = True
-        try:
-            fcntl.flock(stack.enter_context(path.open("rb")), fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:  # some network file systems have no locks
-            is_alone = not isinstance(error, BlockingIOError)
-        yield is_alone
 
 
 class _Lease:
@@ -92,10 +52,15 @@ class _Lease:
 
 
 class Recovery:
-    def __init__(self, pipeline: Pipeline, resume: bool) -> None:
+    """Making one refuses whatever may not be resumed or replaced, and touches nothing."""
+
+    def __init__(
+        self, pipeline: Pipeline, sinks: Mapping[str, Sink], resume: bool, force: bool
+    ) -> None:
         assert pipeline.checkpoint and pipeline.path
         self._pipeline = pipeline
         self._path: Path | None = pipeline.checkpoint
+        self._must_save = resume
         self._flows: list[Flow] = []
         self._dealers: dict[str, StreamDealer] = {}
         self._output_leases: dict[str, _Lease] = {}
@@ -103,20 +68,37 @@ class Recovery:
         self._saving = trio.Lock()
         self._last_problem = ""
         self._readers = Counter(name for output in pipeline.outputs for name in output.sources)
-        self.is_resumed = resume and pipeline.checkpoint.exists()
-        self.state = Checkpoint(_fingerprint(pipeline))
-        if self.is_resumed:
-            stored = checkpoints.load(pipeline.checkpoint)
-            if stored.pipeline != self.state.pipeline:
-                raise UsageError(
-                    f"{pipeline.path} or its seed has changed since the checkpoint, so the run "
-                    "cannot resume. Change it back, or start again with --force"
-                )
-            self.state = stored
-            stored.epoch += 1
+        files = {name: sink for name, sink in sinks.items() if isinstance(sink, FileSink)}
+        existing = [path for sink in files.values() for path in sink.existing(drafts=False)]
+        counts = {route.output.name: route.count for route in pipeline.routes}
+        self.state = Checkpoint("")
+        if resume and pipeline.checkpoint.exists():
+            self.state = checkpoints.load(pipeline.checkpoint)
+            self._take_over(files, counts)
+        elif existing and not force:
+            how = "it has no checkpoint" if resume else "only --resume may go on with it"
+            raise UsageError(f"{existing[0]} exists, and {how}. To replace it, pass --force")
+        # Until --force has a sample to write, the old run stays whole, and can still be resumed.
+        self._is_held_back = force and bool(existing)
+        self.state.pipeline, self.state.counts = fingerprints.fingerprint(pipeline, counts), counts
         for name in self._readers:
-            self._check_source(name)
-        self._used = {name: source.position for name, source in self.state.sources.items()}
+            self.state.sources.setdefault(name, SourceState()).has_grown |= self.state.has_grown
+        for name, path in self._source_files().items():
+            fingerprints.check_source(path, self.state.sources[name], may_grow=name != "flip")
+        self._used = {n: Place(s.position, s.bookmark) for n, s in self.state.sources.items()}
+
+    def _take_over(self, files: Mapping[str, FileSink], counts: Mapping[str, int | None]) -> None:
+        state = self.state
+        earlier = fingerprints.earlier_counts(self._pipeline, state)
+        for name, sink in files.items():
+            sink.check(mark := self.mark(name), is_finished=name in state.done)
+            if (count := counts[name]) is not None and count < mark.samples:
+                raise UsageError(
+                    f"output {name!r} already has {mark.samples:,} samples, more than its count. "
+                    "Raise the count, or start again with --force"
+                )
+        state.done = [name for name in state.done if counts[name] == earlier[name]]
+        state.epoch += 1
 
     def _source_path(self, name: str) -> str | None:
         return self._pipeline.entropy.path if name == "flip" else self._pipeline.inputs[name].path
@@ -130,31 +112,30 @@ class Recovery:
         may_repeat = path == "-" or (name != "flip" and path is None)
         return self._is_file(name) or not self._pipeline.fresh.get(name, not may_repeat)
 
-    def _check_source(self, name: str) -> None:
-        state = self.state.sources.setdefault(name, SourceState())
-        if not self._is_file(name) or not os.access(path := str(self._source_path(name)), os.R_OK):
-            return
-        size = os.path.getsize(path)
-        if state.size is not None:
-            is_long_enough = size == state.size or (name != "flip" and size > state.size)
-            if not is_long_enough or checkpoints.file_digest(path, state.size) != state.digest:
-                raise UsageError(f"cannot resume: {path} has changed since the checkpoint")
-            self.state.has_grown |= size != state.size
-        state.size, state.digest = size, checkpoints.file_digest(path, size)
+    def _source_files(self) -> dict[str, str]:
+        paths = {name: str(self._source_path(name)) for name in self._readers}
+        return {
+            n: path for n, path in paths.items() if self._is_file(n) and os.access(path, os.R_OK)
+        }
 
     def _is_recomputable(self, output: Output) -> bool:
         seeded = {"flip"} if self._pipeline.entropy.seed is not None else set()
-        own_files = (self._is_file(n) and self._readers[n] == 1 for n in output.sources - seeded)
-        return all(own_files) and (output.sources <= seeded or not self.state.has_grown)
+        return all(
+            self._is_file(name)
+            and self._readers[name] == 1
+            and not self.state.sources[name].has_grown
+            for name in output.sources - seeded
+        )
 
     def mark(self, name: str) -> Mark:
         return self.state.outputs.get(name, Mark())
 
-    def placement(self, output: Output) -> dict[str, int]:
+    def placement(self, output: Output) -> dict[str, Any]:
         """The same stream from the mark on, where it can be made again. Otherwise a new one."""
-        if self._is_recomputable(output):
-            return {"start": self.mark(output.name).samples}
-        return {"epoch": self.state.epoch}
+        if not self._is_recomputable(output):
+            return {"epoch": self.state.epoch}
+        snapshots = Snapshots(self.state.snapshots.get(output.name))
+        return {"start": self.mark(output.name).samples, "snapshots": snapshots}
 
     def discard(self) -> None:
         """For a replay, whose outputs an older checkpoint no longer describes."""
@@ -169,76 +150,109 @@ class Recovery:
         for flow in flows:
             output = flow.producer.output
             sources = [n for n in output.sources if n in self._dealers and self._starts_over(n)]
-            for name in sources if not self._is_recomputable(output) else ():
-                self._dealers[name].skip = self._used[name]
+            for name in sources:
+                label, place = f"input {name}", self._used[name]
+                if flow.producer.snapshots:
+                    snapshot = self.state.snapshots.get(output.name)
+                    place = snapshot.sources[name] if snapshot else Place()
+                self._dealers[name].go_on_from(
+                    place, "entropy" if name == "flip" else label, not self._is_file(name)
+                )
             if isinstance(flow.sink, FileSink):
-                flow.sink.on_rotation = self.try_to_save
+                flow.sink.before_first_write = self._before_first_write
+                flow.sink.on_rotation = partial(self._save, [flow])
                 continue
             self._output_leases[output.name] = lease = _Lease(self.mark(output.name).samples)
             flow.before_write = partial(self._before_write, flow, lease)
             for name in set(sources) - set(self._source_leases):
-                self._source_leases[name] = _Lease(self._used[name])
+                self._source_leases[name] = _Lease(self._used[name].position)
                 self._dealers[name].observers.append(partial(self._before_deal, name))
-        try:
-            await self._save(ask_sinks=False)
-        except RunError as error:
-            if self.is_resumed:
-                raise
-            log.warning(
-                "%s. This run cannot be resumed: set `checkpoint` to a writable path", error
-            )
-            self._path = None
+        if not self._is_held_back:
+            await self._save()
+
+    async def _before_first_write(self) -> None:
+        if self._is_held_back:
+            await self._save()
 
     async def _before_write(self, flow: Flow, lease: _Lease, count: int) -> None:
         if self._path and not lease.covers(flow.sink.samples + count):
-            await self._save(ask_sinks=False)
+            await self._save()
 
     async def _before_deal(self, name: str, reader: Reader, bits: Bits) -> None:
         if self._path and not self._source_leases[name].covers(self._dealers[name].position):
-            await self._save(ask_sinks=False)
+            await self._save()
 
     async def keep_saving(self, _: object) -> None:
         while True:
             await trio.sleep(INTERVAL)
-            await self.try_to_save()
+            await self._try_to_save()
+
+    async def read_sources(self, _: object) -> None:
+        for name, path in self._source_files().items():
+            with suppress(OSError):  # whoever reads its tosses will say so
+                while await in_thread(fingerprints.read_further, path, self.state.sources[name]):
+                    pass
 
     async def finish(self) -> None:
         """After a clean stop, nothing need stay reserved."""
         self._output_leases.clear()
         self._source_leases.clear()
-        await self.try_to_save()
+        await self._try_to_save()
 
-    async def try_to_save(self) -> None:
+    async def _try_to_save(self) -> None:
         try:
-            await self._save(ask_sinks=True)
+            if not self._is_held_back:
+                await self._save(self._flows)
             self._last_problem = ""
         except RunError as error:
             if str(error) != self._last_problem:
                 log.warning("%s. A resumed run would go back to the last one", error)
             self._last_problem = str(error)
 
-    async def _save(self, ask_sinks: bool) -> None:
-        if not (path := self._path):
-            return
+    async def _mark(self, flow: Flow) -> None:
+        name, is_whole = flow.meter.name, flow.is_whole  # the mark may be of a later moment
+        self.state.outputs[name] = await flow.sink.mark()
+        if is_whole and name not in self.state.done:
+            self.state.done.append(name)
+
+    def _note_places(self) -> None:
+        """After the marks, so that the positions cover every bit that the marks used."""
         state = self.state
-        for flow in self._flows if ask_sinks else ():
-            if (name := flow.meter.name) not in self._output_leases:
-                is_whole = flow.is_whole  # before the mark, which may then be of a later moment
-                state.outputs[name] = await flow.sink.mark()
-                if is_whole and name not in state.done:
-                    state.done.append(name)
+        for name, lease in self._output_leases.items():
+            state.outputs[name] = Mark(lease.limit)
+        for name, dealer in self._dealers.items():
+            place = max(dealer.place, self._used[name], key=lambda place: place.position)
+            reserved = self._source_leases[name].limit if name in self._source_leases else 0
+            source = state.sources[name]
+            source.position, source.bookmark = max(place.position, reserved), place.bookmark
+        for flow in self._flows:
+            name, snapshots = flow.meter.name, flow.producer.snapshots
+            state.snapshots.pop(name, None)
+            if snapshots:
+                snapshots.forget(marked := self.mark(name).samples, flow.sink.samples)
+                if snapshot := snapshots.latest(marked):
+                    state.snapshots[name] = snapshot
+
+    async def _save(self, to_mark: Sequence[Flow] = ()) -> None:
+        for flow in to_mark if self._path else ():
+            if flow.meter.name not in self._output_leases:
+                await self._mark(flow)
         async with self._saving:
-            for name, lease in self._output_leases.items():
-                state.outputs[name] = Mark(lease.limit)
-            # Positions are read after the marks, so they cover every bit that the marks used.
-            for name, dealer in self._dealers.items():
-                reserved = self._source_leases[name].limit if name in self._source_leases else 0
-                state.sources[name].position = max(dealer.position, self._used[name], reserved)
+            if not (path := self._path):
+                return
+            self._note_places()
             leases = [*self._output_leases.values(), *self._source_leases.values()]
-            limits, data = [lease.limit for lease in leases], checkpoints.encode(state)
+            limits, state = [lease.limit for lease in leases], msgspec.to_builtins(self.state)
             try:
-                await trio.to_thread.run_sync(checkpoints.write_atomically, path, data, 0o600)
+                await in_thread(lambda: write_atomically(path, checkpoints.encode(state), 0o600))
             except OSError as error:
-                raise RunError(f"cannot write the checkpoint {path}: {reason(error)}") from None
+                problem = f"cannot write the checkpoint {path}: {reason(error)}"
+                if self._must_save or path.exists():  # an old one would not fit the new files
+                    raise RunError(problem) from None
+                log.warning(
+                    "%s. This run cannot be resumed: set `checkpoint` to a writable path", problem
+                )
+                self._path = None
+            self._is_held_back = False
             for lease, limit in zip(leases, limits, strict=True):
                 lease.saved = limit

@@ -5,18 +5,23 @@ from __future__ import annotations
 import hashlib
 import json
 import os
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager
 from types import TracebackType
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
 
+from buffon_stream.errors import log
 from buffon_stream.lanes.bits import NO_BITS, Bits
 from buffon_stream.runtime import STREAM_VERSION
 from buffon_stream.runtime.channels import Channel, Inbox
 from buffon_stream.runtime.nurseries import background_tasks
+from buffon_stream.runtime.sharing import in_thread
+from buffon_stream.runtime.snapshots import Place
 
 Draw: TypeAlias = Callable[[int], Awaitable[Bits]]
 _ZEROS = memoryview(bytes(1 << 19))
+_NEWS_SECONDS = 2
 
 
 class Reader(NamedTuple):
@@ -39,8 +44,9 @@ class Dealer:
         # Each sees a block before its reader does.
         self.observers: list[Callable[[Reader, Bits], Awaitable[None]]] = []
 
-    def channel(self, reader: Reader, is_shared: bool) -> Channel[Bits]:
-        draw = self._open(reader, is_shared)
+    def channel(self, reader: Reader, is_shared: bool, received: int = 0) -> Channel[Bits]:
+        """`received` counts the bits that this reader had in an earlier run."""
+        draw = self._open(reader, is_shared, received)
 
         async def make(count: int) -> Bits:
             bits = await draw(count)
@@ -51,7 +57,7 @@ class Dealer:
 
         return Channel(self.inbox, make)
 
-    def _open(self, reader: Reader, is_shared: bool) -> Draw:
+    def _open(self, reader: Reader, is_shared: bool, received: int) -> Draw:
         raise NotImplementedError
 
     @property
@@ -69,8 +75,8 @@ class KeyedDealer(Dealer):
         super().__init__()
         self.seed = seed
 
-    def _open(self, reader: Reader, is_shared: bool) -> Draw:
-        generate = byte_generator(self.seed, reader)
+    def _open(self, reader: Reader, is_shared: bool, received: int) -> Draw:
+        generate = byte_generator(self.seed, reader, received // 8)
 
         async def draw(count: int) -> Bits:
             return Bits.from_bytes(generate(min((count + 7) // 8, len(_ZEROS))))
@@ -78,14 +84,15 @@ class KeyedDealer(Dealer):
         return draw
 
 
-def byte_generator(seed: str | None, reader: Reader) -> Callable[[int], bytes]:
+def byte_generator(seed: str | None, reader: Reader, start: int = 0) -> Callable[[int], bytes]:
     if seed is None:
         return os.urandom
     from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
     identity = json.dumps(["buffon-stream", STREAM_VERSION, seed, *reader])
     key = hashlib.sha256(identity.encode()).digest()
-    cipher = Cipher(algorithms.AES(key), modes.CTR(bytes(16))).encryptor()
+    cipher = Cipher(algorithms.AES(key), modes.CTR((start // 16).to_bytes(16))).encryptor()
+    cipher.update(_ZEROS[: start % 16])
     return lambda size: cipher.update(_ZEROS[:size])
 
 
@@ -99,6 +106,12 @@ class BitSource(Protocol):
     def close(self) -> None: ...
 
 
+@runtime_checkable
+class Seekable(Protocol):
+    def bookmark(self) -> tuple[int, ...]: ...
+    def seek(self, bookmark: Sequence[int]) -> int: ...
+
+
 class StreamDealer(Dealer):
     """Deals one stream, in the order that it is asked for."""
 
@@ -106,16 +119,42 @@ class StreamDealer(Dealer):
 
     def __init__(self, source: BitSource) -> None:
         super().__init__()
-        self.skip = 0  # bits that an earlier run used
+        self._resumed = Place()
+        self._label, self._is_announced = "", False
         self.position = 0
         self._source = source
         self._block = NO_BITS
         self._offset = 0
+        self._seekable = source if isinstance(source, Seekable) else None
+        self._bookmark: tuple[int, ...] = ()
         self._traceback: TracebackType | None = None  # or it would grow with each raise
 
     @property
     def is_stalled(self) -> bool:
         return self._source.is_stalled
+
+    @property
+    def place(self) -> Place:
+        if self.position <= self._resumed.position:
+            return self._resumed
+        return Place(self.position, self._bookmark)
+
+    def go_on_from(self, place: Place, label: str, is_announced: bool) -> None:
+        """Pass over the bits that an earlier run used. Call it before any is dealt."""
+        self._resumed, self._label, self._is_announced = place, label, is_announced
+
+    async def _pass_over(self) -> None:
+        goal, bookmark = self._resumed.position, self._resumed.bookmark
+        if bookmark and not self.position and self._seekable:
+            self.position = await in_thread(self._seekable.seek, bookmark, abandon=True)
+        elif self._is_announced:
+            log.info("%s: skipping the %s tosses that were used before", self._label, f"{goal:,}")
+        told = time.monotonic()
+        while self.position < goal:
+            await self._next(min(goal - self.position, 1 << 22))
+            if time.monotonic() - told > _NEWS_SECONDS:
+                told = time.monotonic()
+                log.info("%s: skipped %s", self._label, f"{self.position / goal:.0%}")
 
     async def _next(self, wish: int) -> Bits:
         if self._offset == self._block.count:
@@ -123,6 +162,7 @@ class StreamDealer(Dealer):
                 raise self.failure.with_traceback(self._traceback)
             try:
                 self._block, self._offset = await self._source.read(wish), 0
+                self._bookmark = self._seekable.bookmark() if self._seekable else ()
             except Exception as failure:
                 self.failure, self._traceback = failure, failure.__traceback__
                 raise
@@ -131,10 +171,10 @@ class StreamDealer(Dealer):
         self.position += piece.count
         return piece
 
-    def _open(self, reader: Reader, is_shared: bool) -> Draw:
+    def _open(self, reader: Reader, is_shared: bool, received: int) -> Draw:
         async def draw(count: int) -> Bits:
-            while self.position < self.skip:
-                await self._next(min(self.skip - self.position, 1 << 22))
+            if self.position < self._resumed.position:
+                await self._pass_over()
             pieces = [await self._next(count)]
             # Who gets which bit must not depend on how the source happened to deliver them.
             while is_shared and (count := count - pieces[-1].count):

@@ -11,6 +11,7 @@ from buffon_stream.errors import log
 from buffon_stream.runtime.dealers import Dealers, KeyedDealer
 from buffon_stream.runtime.nurseries import background_tasks
 from buffon_stream.runtime.segments import Output, Pace, Send, Span, Spending, run_span
+from buffon_stream.runtime.snapshots import Snapshots
 from buffon_stream.runtime.workers import Computed, Pool
 
 
@@ -32,6 +33,7 @@ class Producer:
     start: int = 0
     epoch: int = 0  # the number of the endless segment: a new one has new keys
     pool: Pool | None = None
+    snapshots: Snapshots | None = None  # where a later run may go on with this very stream
     ending: Exception | None = None  # raised after the last sample, where more were wanted
     pace: Pace = field(default_factory=Pace)
     spent: Spending = field(default_factory=Spending)
@@ -60,7 +62,9 @@ class Producer:
         whole = [Span(self.epoch, self.start, self.count)] * (self.count != 0)
         pieces = spans(self.output.segment_length, self.start, self.count)
         for span in whole if self.is_sequential else pieces:
-            await run_span(self.output, span, self.dealers, self.pace, self.spent, send)
+            await run_span(
+                self.output, span, self.dealers, self.pace, self.spent, send, self.snapshots
+            )
 
     async def _run_elsewhere(self, pool: Pool, entropy: KeyedDealer, send: Send) -> None:
         announce, started = trio.open_memory_channel[trio.MemoryReceiveChannel[Computed]](

@@ -10,13 +10,15 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TypeAlias
 
 from buffon_stream.lanes.bits import Block
 from buffon_stream.machines.nodes import Node, Source, bottom_up
 from buffon_stream.runtime.channels import Channel, Inbox
-from buffon_stream.runtime.dealers import Dealers, Reader
+from buffon_stream.runtime.dealers import Dealers, Reader, StreamDealer
 from buffon_stream.runtime.nurseries import background_tasks
+from buffon_stream.runtime.snapshots import Snapshot, Snapshots
 from buffon_stream.runtime.tasks import Feed, MachineTask, RelayTask, spending
 
 Send: TypeAlias = Callable[[Block], Awaitable[object]]
@@ -85,7 +87,7 @@ class Pace:
 
 
 def _build(
-    output: Output, segment: int, dealers: Dealers, pace: Pace
+    output: Output, segment: int, dealers: Dealers, pace: Pace, snapshot: Snapshot | None
 ) -> list[tuple[MachineTask, Inbox]]:
     """A task for each use of a machine, readers first."""
     sequential = {name for name, dealer in dealers.items() if dealer.is_sequential}
@@ -99,12 +101,14 @@ def _build(
     nodes, opened = [output.root], 0
     first = RelayTask if isinstance(output.root, Source) else MachineTask
     tasks = [(first(output.root, largest, pace.run_length), Inbox())]
-    for node, (task, _) in zip(nodes, tasks, strict=False):
-        for feed in node.feeds:
+    for number, (node, (task, _)) in enumerate(zip(nodes, tasks, strict=False)):
+        state = snapshot.tasks[number] if snapshot else None
+        for index, feed in enumerate(node.feeds):
             if isinstance(feed, Source):
                 is_shared = readers[output.root][feed.name] > 1
                 reader = Reader(output.name, segment, opened)
-                channel = dealers[feed.name].channel(reader, is_shared)
+                received = state.feeds[index].received if state else 0
+                channel = dealers[feed.name].channel(reader, is_shared, received)
                 task.feeds.append(Feed(channel, feed.name, feed.name in sequential))
                 opened += 1
             else:
@@ -113,13 +117,36 @@ def _build(
                 task.feeds.append(Feed(Channel(inbox, writer.make), writer, is_dealt))
                 nodes.append(feed)
                 tasks.append((writer, inbox))
+        if state:
+            task.restore(state)
     return tasks
 
 
+def _snapshot(
+    output: Output, samples: int, tasks: list[MachineTask], dealers: Dealers
+) -> Snapshot | None:
+    streams = {n: d for n in output.sources if isinstance(d := dealers[n], StreamDealer)}
+    states = list(filter(None, (task.state() for task in tasks)))
+    # After a source's end, some reader has had less than it would have of a longer one.
+    if len(states) < len(tasks) or any(dealer.failure for dealer in streams.values()):
+        return None
+    return Snapshot(samples, states, {name: dealer.place for name, dealer in streams.items()})
+
+
 async def run_span(
-    output: Output, span: Span, dealers: Dealers, pace: Pace, spent: Spending, send: Send
+    output: Output,
+    span: Span,
+    dealers: Dealers,
+    pace: Pace,
+    spent: Spending,
+    send: Send,
+    snapshots: Snapshots | None = None,
 ) -> None:
-    built = _build(output, span.segment, dealers, pace)
+    origin = span.segment * output.segment_length
+    snapshot = snapshots.latest(origin + span.skip) if snapshots else None
+    snapshot = snapshot if snapshot and snapshot.samples > origin else None
+    built = _build(output, span.segment, dealers, pace, snapshot)
+    tasks = [task for task, _ in built]
     root, inbox = built[0]
     channel = Channel(inbox, root.make)
     is_dealt = any(feed.is_dealt for feed in root.feeds)
@@ -128,7 +155,7 @@ async def run_span(
     for (_, _, feed), rate in zip(feeds, pace.rates, strict=False):
         feed.usual_rate = rate
     end = None if span.count is None else span.skip + span.count
-    made = kept = 0
+    made, kept = snapshot.samples - origin if snapshot else 0, 0
     try:
         async with background_tasks() as nursery:
             for _, inbox in built:
@@ -139,14 +166,20 @@ async def run_span(
                 size = min(size, end - made) if end else size
                 started = time.perf_counter()
                 block = await channel.take(size)
-                pace.adjust(time.perf_counter() - started, size)
+                pace.adjust(seconds := time.perf_counter() - started, size)
                 wanted = block[max(span.skip - made, 0) : end - made if end else None]
                 made += len(block)
+                if snapshots:
+                    snapshots.offer(
+                        seconds, partial(_snapshot, output, origin + made, tasks, dealers)
+                    )
                 if len(wanted):
                     kept += len(wanted)
                     await send(wanted)
     finally:
         pace.rates = [task.uses(index) for task, index, _ in feeds]
-        spent.add(kept, spending([task for task, _ in built]))
-        for task, _ in built:
+        spent.add(kept, spending(tasks))
+        for task in tasks:
             task.close()
+        for task in tasks:
+            await task.until_compiled()

@@ -58,10 +58,12 @@ class Recorder:
         self._ids: dict[Reader, int] = {}
         self._seal = hashlib.sha256()
         self._is_broken = False
+        # An older tape stays until this one is whole, and holds a sample.
+        self._draft = path.with_name(path.name + ".new") if force and path.is_file() else None
         try:
-            if force and path.is_file():
-                path.unlink()  # a new file, since others may have the old one open
-            descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+            if self._draft:
+                self._draft.unlink(missing_ok=True)
+            descriptor = os.open(self._draft or path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
         except OSError as error:
             raise UsageError(f"cannot create the tape {path}: {reason(error)}") from None
         self._file = open(descriptor, "wb")  # noqa: SIM115
@@ -95,10 +97,18 @@ class Recorder:
         self._write(_RECORD.pack(self._ids[reader], bits.count) + bits.to_bytes())
 
     def close(self, samples: dict[str, int]) -> None:
-        with self._writing(), self._file:
-            if not self._is_broken:
-                self._note(_Note(samples=samples))
-                self._file.write(self._seal.digest())
+        try:
+            with self._writing(), self._file:
+                if not self._is_broken:
+                    self._note(_Note(samples=samples))
+                    self._file.write(self._seal.digest())
+                    self._file.flush()
+                    os.fsync(self._file.fileno())
+                    if self._draft and any(samples.values()):
+                        os.replace(self._draft, self._path)
+        finally:
+            if self._draft:
+                self._draft.unlink(missing_ok=True)
 
 
 class Tape:
@@ -170,7 +180,7 @@ class _TapeDealer(Dealer):
         self._tape = tape
         self.is_sequential = is_sequential
 
-    def _open(self, reader: Reader, is_shared: bool) -> Draw:
+    def _open(self, reader: Reader, is_shared: bool, received: int) -> Draw:
         blocks = self._tape.blocks(reader)
 
         async def draw(count: int) -> Bits:

@@ -1,0 +1,127 @@
+"""What a run takes for itself: the files that it writes, and the right to its checkpoint."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from buffon_stream.errors import UsageError
+from buffon_stream.pipeline.loading import Pipeline, Route
+from buffon_stream.pipeline.sessions import Options
+from buffon_stream.sinks.base import Column, PythonSink, Sink
+from buffon_stream.sinks.destinations import is_address, sink_for
+from buffon_stream.sinks.disk import draft_of, make_folder_for, open_locked, try_lock
+from buffon_stream.sinks.files import FileSink
+from buffon_stream.sources.identity import file_identity, is_regular_file
+
+_BATCHES_A_SECOND = 20  # of an Arrow stream under a rate
+
+
+def _is_live(route: Route, pipeline: Pipeline) -> bool:
+    """Whether a source may keep the output waiting."""
+    entropy = pipeline.entropy
+    paths = [pipeline.inputs[name].path for name in route.output.root.inputs & {*pipeline.inputs}]
+    paths += [entropy.path] * bool(entropy.path)
+    return not all(path and is_regular_file(path) for path in paths)
+
+
+def _sink(route: Route, pipeline: Pipeline) -> Sink:
+    name = route.output.name
+    if route.to is None:
+        raise UsageError(f'output {name!r} needs a place to go: add to = "FILE", or use serve')
+    if not isinstance(route.to, str):
+        return PythonSink(route.to)
+    is_batched = route.format == "arrow" and not _is_live(route, pipeline)
+    batch = max(int((route.rate or 1e9) / _BATCHES_A_SECOND), 1) if is_batched else None
+    column = Column(name, route.output.root.machine.dtype, route.format, route.count, batch)
+    return sink_for(route.to, column, route.rotate)
+
+
+def sinks_of(pipeline: Pipeline) -> dict[str, Sink]:
+    return {route.output.name: _sink(route, pipeline) for route in pipeline.routes}
+
+
+def _lock_of(checkpoint: Path) -> Path:
+    return checkpoint.with_name(checkpoint.name + ".lock")
+
+
+def _identity(path: str | Path) -> object:
+    if path not in ("-", "/dev/stdout"):
+        return file_identity(path)
+    return file_identity("/dev/stdout") if is_regular_file("/dev/stdout") else "-"
+
+
+def refuse_clashes(pipeline: Pipeline, options: Options, reports: Sequence[Any] = ()) -> None:
+    """No two things may write one file, and nothing may write a file that the run reads."""
+    read: list[tuple[str, Any]] = [
+        *((f"input {name}", coin.path) for name, coin in pipeline.inputs.items()),
+        ("the entropy source", pipeline.entropy.path),
+        ("the tape", options.replay),
+        ("the pipeline", pipeline.path),
+        *(("a file that an input or machine needs", path) for path in pipeline.code_files),
+    ]
+    checkpoint = pipeline.checkpoint
+    beside = [checkpoint, draft_of(checkpoint), _lock_of(checkpoint)] if checkpoint else []
+    written: list[tuple[str, Any]] = [
+        *((f"output {route.output.name!r}", route.to) for route in pipeline.routes),
+        ("the tape", options.record),
+        ("the tape", options.record and draft_of(Path(options.record))),
+        *(("the checkpoint", path) for path in beside),
+        *(("a report", path) for path in reports),
+    ]
+    read = [(role, path) for role, path in read if path and is_regular_file(path)]
+    written = [
+        (role, path)
+        for role, path in written
+        if isinstance(path, str | os.PathLike) and path != "/dev/null" and not is_address(str(path))
+    ]
+    files = {
+        f"output {name!r}": sink
+        for name, sink in sinks_of(pipeline).items()
+        if isinstance(sink, FileSink)
+    }
+    owners = {file_identity(path): role for role, path in read}
+    for role, path in written:
+        if (owner := owners.get(_identity(path))) is not None:
+            raise UsageError(f"{role} would write to {path}, which is {owner}")
+        owners[_identity(path)] = role
+    for role, path in _parts(files, written):
+        if (owner := owners.setdefault(_identity(path), role)) != role:
+            raise UsageError(f"{role} would write to {path}, which is {owner}")
+
+
+def _parts(
+    files: Mapping[str, FileSink], written: Sequence[tuple[str, Any]]
+) -> Iterator[tuple[str, Path]]:
+    """The parts and drafts of each output that exist, or that something else would make."""
+    for role, sink in files.items():
+        named = (sink.path.with_name(os.path.basename(path) or "_") for _, path in written)
+        for path in [*sink.existing(), *named]:
+            if sink.part_number(path.name) is not None:
+                yield role, path
+
+
+@contextmanager
+def sole_run(pipeline: Pipeline) -> Iterator[bool]:
+    """Whether no other run has this pipeline or its checkpoint.
+
+    Editors replace the first, and saving replaces the second, so the lock is a file of its own.
+    The pipeline is locked as well, for when its `checkpoint` cannot be written.
+    """
+    assert pipeline.path and pipeline.checkpoint
+    lock = _lock_of(pipeline.checkpoint)
+    with ExitStack() as stack:
+        is_alone = True
+        with suppress(OSError):
+            is_alone = try_lock(stack.enter_context(pipeline.path.open("rb")).fileno())
+        with suppress(OSError):  # then saving the checkpoint will fail too, and say why
+            make_folder_for(lock)
+            if is_alone and (descriptor := open_locked(lock, 0o600)) is not None:
+                stack.callback(os.close, descriptor)
+                stack.callback(lock.unlink, missing_ok=True)
+            else:
+                is_alone = False
+        yield is_alone
