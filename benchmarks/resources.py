@@ -133,5 +133,39 @@ def stall() -> None:
                 stalling.reading.clear()
 
 
+def _seconds_to_resume(folder: Path, sources: str, seconds: float) -> float:
+    """Until the output is first written again."""
+    path, output = folder / "p.toml", folder / "out.bin"
+    path.write_text(f'{sources}\noutputs.a = {{ machine = "exp(-x)", to = "out.bin" }}')
+    with running("run", path, "--force") as process:
+        time.sleep(seconds)
+        assert process.poll() is None, "a source ended"
+    written, started = output.stat().st_mtime_ns, time.perf_counter()
+    with running("run", path, "--resume"):
+        while output.stat().st_mtime_ns == written:
+            time.sleep(0.005)
+        return time.perf_counter() - started
+
+
+def resume() -> None:
+    heading(
+        "From `--resume` to the first sample of `exp(-x)`", "Sources", "After 3 s", "After 20 s"
+    )
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        for file in ("x.bin", "bits.bin"):
+            with (folder / file).open("wb") as bits:
+                bits.writelines(os.urandom(1 << 24) for _ in range(128))
+        (folder / "x.csv").write_bytes(b"won,id\n" + b"1,a\n0,b\n0,c\n1,d\n" * (1 << 25))
+        for label, sources in [
+            ("a seed alone", 'entropy.seed = 1\nmachines.x = "rama()"'),
+            ("a seed and a packed file", 'entropy.seed = 1\ninputs.x.path = "x.bin"'),
+            ("a seed and a CSV", 'entropy.seed = 1\ninputs.x = { path = "x.csv", column = 1 }'),
+            ("debiased entropy and a packed file",
+             'entropy = { source = "bits.bin", debias = "peres" }\ninputs.x.path = "x.bin"'),
+        ]:  # fmt: skip
+            row(label, *(f"{_seconds_to_resume(folder, sources, s):.2f} s" for s in (3, 20)))
+
+
 if __name__ == "__main__":
-    run_sections(flips, memory, limits, cold, slow_source, stall)
+    run_sections(flips, memory, limits, cold, slow_source, stall, resume)
