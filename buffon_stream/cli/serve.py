@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from buffon_stream.cli.common import until_signal
 from buffon_stream.errors import UsageError, import_extra, reason
 from buffon_stream.pipeline.loading import load_pipeline
+from buffon_stream.runtime.sharing import prompt_threads
 
 if TYPE_CHECKING:
     from buffon_stream.server.serving import Server
@@ -38,4 +39,5 @@ def main(arguments: argparse.Namespace) -> int:
     pipeline = load_pipeline(arguments.pipeline)
     limits = {"max_clients": arguments.max_clients, "idle_seconds": arguments.idle_timeout}
     server = open_server(arguments.host, arguments.port, arguments.token_file, **limits)
-    return until_signal(partial(server.serve_pipeline, pipeline))
+    with prompt_threads():
+        return until_signal(partial(server.serve_pipeline, pipeline))

@@ -115,7 +115,7 @@ class Flow:
         if not self._is_starved:
             # A slow client of the server holds up only itself.
             is_held = self.is_blocked and not self.meter.is_served
-            return health.consumer_problem(self.sink) if is_held else None
+            return self.sink.obstacle if is_held else None
         of_pool = self.producer.pool and self.producer.pool.problem
         is_stuck = self._fruitless > health.FRUITLESS_SECONDS
         return of_source or of_pool or ("its machine makes no progress" if is_stuck else None)
@@ -138,6 +138,11 @@ class Flow:
         is_stopped = True
         try:
             failure = await self._pump()
+            is_failed = failure and not (
+                isinstance(failure, SourceEnded) and self.producer.count is None
+            )
+            if not is_failed:
+                await self.sink.confirm()
             is_stopped = False
         except ReaderLeft:
             self.meter.state = "closed by its reader"
@@ -145,10 +150,10 @@ class Flow:
         finally:
             with trio.CancelScope(shield=is_stopped), self._blocking():
                 await self.sink.close(is_whole=not is_stopped)
-        if isinstance(failure, SourceEnded) and self.producer.count is None:
-            self.meter.state = "source ended"
-        elif failure:
+        if failure and is_failed:
             raise failure
+        if failure:
+            self.meter.state = "source ended"
         else:
             self.is_whole, self.meter.state = True, "done"
 

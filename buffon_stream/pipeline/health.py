@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-import sys
 import time
 from collections.abc import Callable, Iterable
 
 from buffon_stream.errors import SourceEnded
+from buffon_stream.runtime import compiling
 from buffon_stream.runtime.dealers import Dealer, Dealers, StreamDealer
 from buffon_stream.runtime.segments import Output
-from buffon_stream.sinks.base import Sink
-from buffon_stream.sinks.pipes import PipeSink
-from buffon_stream.sinks.sockets import SocketSink
 
 STALL_SECONDS = 5.0  # of a consumer or a source
 FRUITLESS_SECONDS = 10.0  # of a machine's own work, with no sample
@@ -62,17 +59,4 @@ def sources_of(output: Output, dealers: Dealers) -> list[Source]:
 
 def is_waiting(sources: Iterable[Source]) -> bool:
     """Whether the machines wait for a source or the compiler, which is no fault of theirs."""
-    if "buffon_stream.lanes.cache" in sys.modules:  # otherwise the import would load LLVM
-        from buffon_stream.lanes import cache
-
-        if cache._compiling.locked():
-            return True
-    return any(source.dealer.inbox.busy_since for source in sources)
-
-
-def consumer_problem(sink: Sink) -> str:
-    if isinstance(sink, SocketSink) and sink._stream is None:
-        return "its socket has no listener"
-    if isinstance(sink, PipeSink) and sink._descriptor is None:
-        return "its FIFO has no reader"
-    return "its consumer is not reading"
+    return compiling.is_under_way() or any(source.dealer.inbox.busy_since for source in sources)

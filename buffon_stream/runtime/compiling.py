@@ -14,6 +14,10 @@ _under_way: dict[Shape, Future[Entry]] = {}
 os.register_at_fork(after_in_child=_under_way.clear)
 
 
+def is_under_way() -> bool:
+    return bool(_under_way)
+
+
 async def cached(shape: Shape) -> Entry | None:
     from buffon_stream.lanes.cache import cached_entry, loaded_entry
 

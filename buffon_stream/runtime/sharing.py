@@ -49,6 +49,11 @@ class Turns:
             self._slice_end = time.perf_counter() + TIME_SLICE
 
 
+async def give_way_if_due() -> None:
+    if (turns := Turns.current()).is_due:
+        await turns.give_way()
+
+
 async def in_thread(function: Callable[..., T], *arguments: Any, abandon: bool = False) -> T:
     """Outside Trio's common limit of 40 threads, which 40 stalled outputs would use up."""
     return await trio.to_thread.run_sync(

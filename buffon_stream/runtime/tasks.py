@@ -26,7 +26,7 @@ from buffon_stream.machines.nodes import Node, wire
 from buffon_stream.runtime import compiling
 from buffon_stream.runtime.channels import Channel
 from buffon_stream.runtime.nurseries import wait_for
-from buffon_stream.runtime.sharing import TIME_SLICE, Turns
+from buffon_stream.runtime.sharing import TIME_SLICE, Turns, give_way_if_due
 from buffon_stream.runtime.snapshots import FeedState, TaskState
 
 T = TypeVar("T")
@@ -191,8 +191,7 @@ class RelayTask(MachineTask):
     """A whole graph that is only a source. It passes the bits on, to the very last one."""
 
     async def make(self, count: int) -> Block:
-        if self._turns.is_due:
-            await self._turns.give_way()
+        await give_way_if_due()
         bits: Bits = await self.feeds[0].channel.take(count)
         self.feeds[0].received += bits.count
         return bits

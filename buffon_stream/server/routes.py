@@ -7,7 +7,6 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 
 import numpy as np
-import trio
 from starlette.applications import Starlette
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
@@ -19,6 +18,7 @@ from buffon_stream.errors import UsageError, near_miss
 from buffon_stream.pipeline.loading import Route
 from buffon_stream.pipeline.quantities import sample_count
 from buffon_stream.pipeline.status import Status
+from buffon_stream.runtime.sharing import in_thread
 from buffon_stream.server import metrics
 from buffon_stream.server.streams import COLUMNAR, Stream, headers_of
 from buffon_stream.sinks.base import Column
@@ -35,8 +35,7 @@ class Service:
 
     def __init__(self, status: Status, routes: list[Route], token: str | None, most: int) -> None:
         self._status = status
-        turn = trio.Lock()
-        self._streams = {route.output.name: Stream(route, status, turn) for route in routes}
+        self._streams = {route.output.name: Stream(route, status) for route in routes}
         self._routes = {route.output.name: route for route in routes}
         self._token = token
         self._most = most
@@ -122,7 +121,7 @@ class Service:
         root = route.output.root
         format = query.get("format", "text")
         check = partial(pick_format, format, None, root.is_coin)
-        format = await trio.to_thread.run_sync(check) if format in COLUMNAR else check()
+        format = await in_thread(check) if format in COLUMNAR else check()
         if format in ("npy", "parquet") and count is None:
             raise UsageError(f"{format} cannot be endless. Add n, the number of samples")
         return Column(route.output.name, root.machine.dtype, format, count)

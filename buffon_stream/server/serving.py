@@ -5,6 +5,7 @@ from __future__ import annotations
 import ipaddress
 import math
 import socket
+from importlib import import_module
 
 import trio
 
@@ -87,6 +88,7 @@ class Server:
         await self._serve(status, [])
 
     async def _serve(self, status: Status, routes: list[Route]) -> None:
+        import_module("buffon_stream.lanes.cache")  # later, loading LLVM would hold up a request
         service = Service(status, routes, self._token, self._max_clients)
         connections = 0
 

@@ -15,7 +15,6 @@ from functools import cache, partial
 from typing import Any, TypeAlias
 
 import numpy as np
-import trio
 from greenlet import getcurrent, greenlet
 
 from buffon_stream.lanes import LANES, Coin, low_bits
@@ -26,13 +25,13 @@ from buffon_stream.lanes.parts import Call
 from buffon_stream.machines.nodes import Node, Source, bottom_up, wire
 from buffon_stream.runtime.dealers import Dealers, KeyedDealer, Reader, byte_generator
 from buffon_stream.runtime.segments import Send
+from buffon_stream.runtime.sharing import TIME_SLICE, Turns
 from buffon_stream.server.shelves import Shelf
 
 More: TypeAlias = Callable[[int], tuple[int, int]]  # what a `Port` calls
 
 MOST_SAMPLES = 100  # beyond this, tasks load compiled code
 _DEEPEST = 100  # machines that call each other, within Python's limit on recursion
-_TIME_SLICE = 0.002
 _KEYED_BYTES = 32
 _LARGEST_DEALT = 1 << 20
 _PIECE = 1024  # bits that are cheap to shift as one integer
@@ -83,7 +82,7 @@ class SmallRun:
         self._count = count
         self._values: list[int] = []
         self._failure: Exception | None = None
-        self._slice_end = time.monotonic() + _TIME_SLICE
+        self._slice_end = time.monotonic() + TIME_SLICE
         self._worker = greenlet(self._work)
         self._wish = self._worker.switch()
 
@@ -109,7 +108,7 @@ class SmallRun:
                 resume = partial(self._worker.switch, await self._wish())
             except Exception as failure:
                 resume = partial(self._worker.throw, failure)
-            self._slice_end = time.monotonic() + _TIME_SLICE
+            self._slice_end = time.monotonic() + TIME_SLICE
             self._wish = resume()
         if self._failure:
             raise self._failure
@@ -196,7 +195,7 @@ class SmallRun:
         def piece(need: int) -> tuple[int, int]:
             nonlocal bits, count
             if time.monotonic() > self._slice_end:
-                self._wait(trio.lowlevel.checkpoint)
+                self._wait(Turns.current().give_way)
             if not count:
                 bits, count = more(need)
             size = min(count, _PIECE)

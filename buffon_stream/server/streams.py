@@ -6,7 +6,6 @@ import dataclasses
 from contextlib import closing
 
 import numpy as np
-import trio
 from starlette.types import Receive, Send
 
 from buffon_stream.errors import SourceEnded, describe, log
@@ -17,6 +16,7 @@ from buffon_stream.pipeline.status import Status
 from buffon_stream.runtime import segments
 from buffon_stream.runtime.nurseries import background_tasks
 from buffon_stream.runtime.producer import Producer
+from buffon_stream.runtime.sharing import give_way_if_due, in_thread
 from buffon_stream.server.connections import Broken
 from buffon_stream.server.small_runs import MOST_SAMPLES, Layout, SmallRun
 from buffon_stream.sinks.base import Column, Sink
@@ -43,11 +43,10 @@ def headers_of(column: Column) -> list[tuple[bytes, bytes]]:
 class _Body(Sink):
     """The status line waits for the first samples, so that an early failure is not a 200."""
 
-    def __init__(self, send: Send, column: Column, turn: trio.Lock) -> None:
+    def __init__(self, send: Send, column: Column) -> None:
         self.has_started = False
         self._send = send
         self._column = column
-        self._turn = turn
         self._encoder: Encoder | None = None
 
     def _encode(self, block: Block | None, is_last: bool) -> bytes:
@@ -61,12 +60,11 @@ class _Body(Sink):
 
     async def put(self, block: Block | None, is_last: bool) -> None:
         if self._column.format in COLUMNAR:
-            data = await trio.to_thread.run_sync(self._encode, block, is_last)
-        elif is_last:
-            data = self._encode(block, is_last)
+            data = await in_thread(self._encode, block, is_last)
         else:
-            async with self._turn:  # however many clients there are, one encodes in each round
-                data = self._encode(block, is_last)
+            if not is_last:
+                await give_way_if_due()
+            data = self._encode(block, is_last)
         if not self.has_started:
             self.has_started = True
             headers = headers_of(self._column)
@@ -90,11 +88,10 @@ class _Producer(Producer):
 
 
 class Stream:
-    def __init__(self, route: Route, status: Status, turn: trio.Lock) -> None:
+    def __init__(self, route: Route, status: Status) -> None:
         self.route = route
         self._dealers = status.dealers
         self._meter = status.meters[route.output.name]
-        self._turn = turn
         self._layout = Layout.of(route.output.root)
         self._served = 0
 
@@ -103,7 +100,7 @@ class Stream:
         # Each client gets keys of its own. No output of a pipeline has a name with a NUL in it.
         self._served += 1
         name, count = f"{column.name}\0{self._served}", column.count
-        body = _Body(send, column, self._turn)
+        body = _Body(send, column)
         try:
             if not (self._layout and count and count <= MOST_SAMPLES):
                 await self._flow(name, column, body, receive, None)

@@ -53,6 +53,11 @@ class Sink:
     samples = 0
     lost = 0  # counted in `samples`, but perhaps not received
 
+    @property
+    def obstacle(self) -> str:
+        """What holds up a write that takes long."""
+        return "its consumer is not reading"
+
     def start_at(self, mark: Mark) -> None:
         self.samples = mark.samples
 
@@ -61,6 +66,9 @@ class Sink:
 
     async def write(self, block: Block) -> None:
         raise NotImplementedError
+
+    async def confirm(self) -> None:
+        """The output has ended well, perhaps with no sample."""
 
     async def mark(self) -> Mark:
         """Make what has been written durable, and say how far that is."""

@@ -15,7 +15,7 @@ import trio
 from msgspec.structs import replace
 
 from buffon_stream.errors import RunError, UsageError, reason
-from buffon_stream.lanes.bits import Bits, Block
+from buffon_stream.lanes.bits import NO_BITS, Bits, Block
 from buffon_stream.runtime.sharing import in_thread
 from buffon_stream.sinks.base import Column, Mark, Sink
 from buffon_stream.sinks.disk import Checksum, is_locked, make_folder_for, open_locked, sync_folder
@@ -49,6 +49,10 @@ class FileSink(Sink):
         self._sync_has_failed = False
         self._last_mark = Mark()
         self._writing, self._syncing = trio.Lock(), trio.Lock()
+
+    @property
+    def obstacle(self) -> str:
+        return "its disk does not take the write"
 
     def part_number(self, name: str) -> int | None:
         """Of a file with this name in our folder, if it is ours to write."""
@@ -172,6 +176,9 @@ class FileSink(Sink):
             if not len(block):
                 return
             await self._next_part()
+
+    async def confirm(self) -> None:
+        await self.write(NO_BITS)
 
     def _fill(self, block: Block) -> Block:
         """Returns what does not fit in this part."""

@@ -39,6 +39,10 @@ class PipeSink(Sink):
         if path == "-":
             self._refuse_terminal(1)
 
+    @property
+    def obstacle(self) -> str:
+        return "its FIFO has no reader" if self._descriptor is None else super().obstacle
+
     def _refuse_terminal(self, descriptor: int) -> None:
         if self._column.format not in TEXT_FORMATS and os.isatty(descriptor):
             raise UsageError(

@@ -10,7 +10,7 @@ import trio
 
 from buffon_stream.errors import UsageError, log, reason
 from buffon_stream.lanes.bits import Bits, Block
-from buffon_stream.runtime.sharing import Turns
+from buffon_stream.runtime.sharing import give_way_if_due
 from buffon_stream.sinks.base import Column, Sink
 
 FIRST_DELAY, LONGEST_DELAY = 0.1, 10.0  # seconds between tries
@@ -47,6 +47,10 @@ class SocketSink(Sink):
         self._unsent = memoryview(b"")
         self._delay = self._since = 0.0
 
+    @property
+    def obstacle(self) -> str:
+        return "its socket has no listener" if self._stream is None else super().obstacle
+
     async def _connected(self) -> trio.SocketStream:
         while True:
             await trio.sleep(self._delay)
@@ -71,8 +75,7 @@ class SocketSink(Sink):
         size *= 4 if isinstance(block, Bits) and self._column.format != "packed" else 1
         for start in range(0, len(block), size):
             piece, header = block[start : start + size], b""
-            if (turns := Turns.current()).is_due:
-                await turns.give_way()
+            await give_way_if_due()
             if self._stream is None:
                 self._stream = await self._connected()
                 self._encoder = self._column.encoder()

@@ -23,6 +23,7 @@ import trio
 from buffon_stream.errors import InputFormatError, SourceEnded, UsageError
 from buffon_stream.lanes.bits import Bits
 from buffon_stream.runtime.nurseries import call_user
+from buffon_stream.runtime.sharing import in_thread
 from buffon_stream.sources.decoding import checked
 from buffon_stream.sources.spellings import toss_of_value
 from buffon_stream.sources.watching import Watch
@@ -114,7 +115,7 @@ class PythonCoin:
             await trio.lowlevel.checkpoint()
             items = self._gather()
         else:
-            items = await trio.to_thread.run_sync(self._gather, abandon_on_cancel=True)
+            items = await in_thread(self._gather, abandon=True)
         if not items:
             raise self._failure or SourceEnded(
                 f"{self._label} ran out after {self._count:,} tosses"
