@@ -72,22 +72,26 @@ class SharedSetting(ForkSafeLock):
             self._write(self._earlier.pop())
 
 
-def _let_imports_finish() -> None:
-    """Python leaves a module that another thread is importing locked for good in the child."""
+def _another_thread_is_importing() -> bool:
+    """Python would leave that module locked for good in the child."""
     locks = getattr(sys.modules.get("_frozen_importlib"), "_module_locks", {})
-    harmless, deadline = (None, threading.get_ident()), time.monotonic() + _IMPORT_SECONDS
-    while time.monotonic() < deadline and any(
+    harmless = None, threading.get_ident()
+    return any(
         name.partition(".")[0] in _IMPORTED_LATE and getattr(lock(), "owner", None) not in harmless
         for name, lock in locks.copy().items()
-    ):
-        time.sleep(0.005)
+    )
 
 
 def _before_fork() -> None:
-    _forking.held = ExitStack()
-    _let_imports_finish()
-    for lock in _AWAITED:
-        _forking.held.enter_context(lock)
+    _forking.held, deadline = ExitStack(), time.monotonic() + _IMPORT_SECONDS
+    while True:
+        for lock in _AWAITED:
+            _forking.held.enter_context(lock)
+        # Last, since an import may begin while a lock is awaited.
+        if not _another_thread_is_importing() or time.monotonic() > deadline:
+            return
+        _forking.held.close()
+        time.sleep(0.005)
 
 
 def _in_parent() -> None:
