@@ -23,6 +23,7 @@ class ForkSafeLock:
 
     With `delays_fork`, a fork waits for the holder instead. That is for a module's lock around
     work that takes other libraries' locks, such as compiling, and that runs none of a user's code.
+    A fork takes the newest first, so make an inner lock before an outer one.
     """
 
     def __init__(self, delays_fork: bool = False) -> None:
@@ -85,7 +86,7 @@ def _another_thread_is_importing() -> bool:
 def _before_fork() -> None:
     _forking.held, deadline = ExitStack(), time.monotonic() + _IMPORT_SECONDS
     while True:
-        for lock in _AWAITED:
+        for lock in reversed(_AWAITED):
             _forking.held.enter_context(lock)
         # Last, since an import may begin while a lock is awaited.
         if not _another_thread_is_importing() or time.monotonic() > deadline:

@@ -15,17 +15,14 @@ from buffon_stream.machines.custom import Custom
 from buffon_stream.runtime.dealers import Reader, byte_generator
 
 _CHUNK = 1024  # an exception or a fork drops the rest of one, so seeded draws depend on it
-_LARGEST_SKIP = 1 << 19
 
 
 class FairBytes:
     """The bytes of single draws. Taking one runs no Python code, yet their position is known."""
 
     def __init__(self, seed: str | None, position: int = 0) -> None:
-        self._generate = byte_generator(seed, Reader("draw", 0, 0))
-        self._made = 0
-        while self._made < position:
-            self._made += len(self._generate(min(position - self._made, _LARGEST_SKIP)))
+        self._generate = byte_generator(seed, Reader("draw", 0, 0), position)
+        self._made = position
         self._chunk = iter(b"")
         if position % _CHUNK:
             self._next_chunk()
