@@ -58,8 +58,8 @@ def test_a_terminal_that_is_gone(here, terminal):
     assert_finished()
 
 
-@pytest.mark.parametrize("ignored", [signal.SIGHUP, signal.SIGINT])
-def test_an_ignored_signal_stays_ignored(ignored, here):
+def test_an_ignored_hang_up_stays_ignored(here):
+    ignored = signal.SIGHUP
     with started(*ENDLESS, preexec_fn=lambda: signal.signal(ignored, signal.SIG_IGN)) as process:
         size = wait_until(lambda: size_of("a.txt"))
         process.send_signal(ignored)

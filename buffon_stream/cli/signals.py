@@ -18,7 +18,7 @@ received: list[int] = []
 def on_stop(action: Callable[[int], object], numbers: tuple[int, ...] = STOPS) -> Iterator[None]:
     """The first signal calls `action`. Later ones must not cut the clean-up short.
 
-    A signal that the caller ignores, as `nohup` does, stays ignored.
+    SIGHUP stays ignored under `nohup`. A script can interrupt its background job all the same.
     """
 
     def handle(number: int, _: object) -> None:
@@ -26,7 +26,8 @@ def on_stop(action: Callable[[int], object], numbers: tuple[int, ...] = STOPS) -
         if len(received) == 1:
             action(number)
 
-    heeded = [number for number in numbers if signal.getsignal(number) != signal.SIG_IGN]
+    ignored = [signal.SIGHUP] * (signal.getsignal(signal.SIGHUP) == signal.SIG_IGN)
+    heeded = [number for number in numbers if number not in ignored]
     before = {number: signal.signal(number, handle) for number in heeded}
     try:
         yield

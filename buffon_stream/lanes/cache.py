@@ -35,12 +35,13 @@ _compiling = ForkSafeLock(delays_fork=True)  # made last, so that a fork takes i
 @cache
 def host_cpu() -> tuple[str, str]:
     """The CPU's name and features, as LLVM spells them."""
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    try:
-        return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
-    except RuntimeError:  # LLVM cannot list the features of every CPU
-        return llvm.get_host_cpu_name(), ""
+    with _linking:
+        llvm.initialize_native_target()
+        llvm.initialize_native_asmprinter()
+        try:
+            return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+        except RuntimeError:  # LLVM cannot list the features of every CPU
+            return llvm.get_host_cpu_name(), ""
 
 
 def uses_portable_pdep() -> bool:

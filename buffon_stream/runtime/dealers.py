@@ -13,6 +13,7 @@ from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 from buffon_stream.errors import log
 from buffon_stream.lanes.bits import NO_BITS, Bits
+from buffon_stream.locks import ForkSafeLock
 from buffon_stream.runtime import STREAM_VERSION
 from buffon_stream.runtime.channels import Channel, Inbox
 from buffon_stream.runtime.nurseries import background_tasks
@@ -22,6 +23,7 @@ from buffon_stream.runtime.snapshots import Place
 Draw: TypeAlias = Callable[[int], Awaitable[Bits]]
 _ZEROS = memoryview(bytes(1 << 19))
 _NEWS_SECONDS = 2
+_keying = ForkSafeLock(delays_fork=True)  # the library locks while it first sets itself up
 
 
 class Reader(NamedTuple):
@@ -91,7 +93,8 @@ def byte_generator(seed: str | None, reader: Reader, start: int = 0) -> Callable
 
     identity = json.dumps(["buffon-stream", STREAM_VERSION, seed, *reader])
     key = hashlib.sha256(identity.encode()).digest()
-    cipher = Cipher(algorithms.AES(key), modes.CTR((start // 16).to_bytes(16))).encryptor()
+    with _keying:
+        cipher = Cipher(algorithms.AES(key), modes.CTR((start // 16).to_bytes(16))).encryptor()
     cipher.update(_ZEROS[: start % 16])
     return lambda size: cipher.update(_ZEROS[:size])
 
