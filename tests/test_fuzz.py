@@ -1,5 +1,6 @@
 """Every reader gives a result or a BuffonError. BUFFON_FUZZ multiplies the number of inputs."""
 
+import gzip
 import io
 import os
 import random
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 from helpers import ROOT, graph, tosses
 from reference import ROWS
+from test_file_kinds import ours
 from test_inputs import SAME_TOSSES
 from test_pipelines import GOOD
 
@@ -89,6 +91,12 @@ def test_pipelines(here):
 @pytest.mark.parametrize("column", [None, "clicked", 2])
 def test_coin_files(here, column):
     seeds = [data[:300] for data in SAME_TOSSES.values()]
+    seeds += [ours("arrow", tosses(20), "clicked", is_file) for is_file in (True, False)]
+    seeds += [ours("parquet", tosses(20), "clicked"), gzip.compress(b"clicked\n1\n0\n", mtime=0)]
+    seeds += [
+        '[{"id": 5, "clicked": 1},\n{"id": 6, "clicked": 0}]',
+        '"clicked"\n"1" 0\n"2" 1\n',
+    ] * 2
     np.save(file := io.BytesIO(), tosses(20))
 
     def read(path):

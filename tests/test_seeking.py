@@ -1,8 +1,12 @@
 """Going on from a bookmark gives what an unbroken read gives, and reads little before it."""
 
+import gzip
+import io
 import json
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet
 import pytest
 from helpers import graph, tosses
 from test_inputs import npy
@@ -19,6 +23,14 @@ def rows(shape, words="01"):
     return "".join(shape.format(toss=words[int(t)], row=n) for n, t in enumerate(COIN))
 
 
+def batched(begin):
+    table, file = pa.table({"id": np.arange(len(COIN)), "won": COIN}), io.BytesIO()
+    with begin(file, table.schema) as writer:
+        for batch in table.to_batches(1001):
+            writer.write_batch(batch)
+    return file.getvalue()
+
+
 FILES = {
     "packed": np.packbits(tosses(400_000)).tobytes(),
     "bytes": COIN.astype(np.uint8).tobytes(),
@@ -29,7 +41,11 @@ FILES = {
     "csv": ("id,won,note\r\n" + rows('{row},{toss},"é\r\n\r\n""a"""\r\n')).encode(),
     "bad bytes": b"won,note\n" + rows("{toss},é\n").encode() + rows("{toss},é\n").encode("cp1252"),
     "utf-16": ("won\tnote\r\n" + rows("{toss}\t😀\u0a0a\r\n")).encode("utf-16"),
-    "jsonl": rows('{{"won": {toss}}}\n').encode(),
+    "jsonl": rows('{{"id": {row}, "won": {toss}}}\n').encode(),
+    "json": json.dumps([{"won": toss, "note": "},"} for toss in COIN.tolist()], indent=1).encode(),
+    "arrow stream": batched(pa.ipc.new_stream),
+    "arrow file": batched(pa.ipc.new_file),
+    "parquet": batched(pa.parquet.ParquetWriter),
 }
 
 
@@ -104,6 +120,13 @@ async def test_what_lies_before_a_bookmark_is_not_read(here):
     (here / "coin").write_bytes(text[:100_000] + b"?" * 100_000 + text[200_000:] + b"1\n")
     skipped = (source := coin()).seek(bookmark)
     assert (await read_all(source))[0].tolist() == [*np.tile(COIN, 5)[skipped:], True]
+
+
+async def test_gzip_has_no_bookmarks(here):
+    (here / "coin").write_bytes(gzip.compress(FILES["text"] * 5))
+    assert (source := coin()).seek([100, 200, 101]) == 0
+    whole, bookmarks, _ = await read_all(source)
+    assert len(whole) == 5 * len(COIN) and not any(mark for _, mark in bookmarks)
 
 
 @pytest.mark.parametrize("bookmark", [[], [5], [5, -1, 1], [5, 5, 5, 5, 5]])

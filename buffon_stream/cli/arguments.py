@@ -94,7 +94,10 @@ def _sample(commands: Any) -> None:
     _pairs(parser, "--input", "PATH", "a file of tosses, or - for standard input")
     _pairs(parser, "--column", "COLUMN", "an input's column or key, by name or by number from 1")
     _pairs(
-        parser, "--input-format", "F", "packed, bytes, text, csv, jsonl or npy (default: detected)"
+        parser,
+        "--input-format",
+        "F",
+        "packed, bytes, text, csv, json, jsonl, npy, arrow or parquet (default: detected)",
     )
     _promises(parser)
     _running(parser)

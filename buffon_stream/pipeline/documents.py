@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import tomllib
+import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from decimal import Decimal, InvalidOperation
@@ -14,10 +15,14 @@ import msgspec
 
 from buffon_stream import limits
 from buffon_stream.errors import UsageError, near_miss, reason
-from buffon_stream.sources.texts import encoding_of, tidied
+from buffon_stream.sources.texts import FENCE, encoding_of, tidied
 
 T = TypeVar("T", bound=msgspec.Struct)
 _KEY_PART = re.compile(r"""\s*(?:"([^"]*)"|'([^']*)'|([\w-]+))\s*(\.)?""")
+_STRING_OR_COMMENT = (
+    r"""\"{3}(?:\\.|[^\\])*?"{3,5}|'{3}.*?'{3,5}|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#[^\n]*"""
+)
+_UNSEEN = rf"[^\S\n\t ]|[\u200b-\u200f\u2060\x1a]|^{FENCE}"
 
 
 def read_text(path: Path) -> str:
@@ -30,6 +35,12 @@ def read_text(path: Path) -> str:
         raise UsageError(f"{path} is over {limits.PIPELINE_BYTES:,} bytes, too long for a pipeline")
     encoding = encoding_of(data).replace("cp1252", "utf-8")  # a code page would be a guess
     return tidied(data.decode(encoding, "replace"))
+
+
+def _as_it_looks(text: str) -> str:
+    """Pasting brings odd spaces and Markdown's fences. Outside strings, they count as a space."""
+    pattern = re.compile(f"({_STRING_OR_COMMENT})|{_UNSEEN}", re.S | re.M)
+    return pattern.sub(lambda match: match[1] or " ", text)
 
 
 def _key_at(line: str) -> tuple[str, ...]:
@@ -45,7 +56,7 @@ class Document:
         self.text = text
         self.path = path
         try:
-            self.data = tomllib.loads(text, parse_float=Decimal)
+            self.data = tomllib.loads(_as_it_looks(text), parse_float=Decimal)
         except (ValueError, RecursionError, InvalidOperation) as error:
             raise self._syntax_error(error) from None
         if "\ufffd" in text and "\ufffd" in repr(self.data):
@@ -58,6 +69,12 @@ class Document:
         if match := re.search(r"at line (\d+)", problem):
             line = self.text.split("\n")[int(match[1]) - 1].strip()[:100]
             problem += "\n  " + "".join(c if c.isprintable() else "?" for c in line)
+            bare = re.sub(_STRING_OR_COMMENT, "", _as_it_looks(line))
+            if odd := re.search(r"[^\t -~]", bare):
+                name = unicodedata.name(odd[0], "a control character").lower()
+                problem += f"\nOutside quotes, TOML does not allow U+{ord(odd[0]):04X}, {name}"
+            if re.search(r'"[^"]*\\', line):
+                problem += "\nA path with backslashes goes in single quotes"
             if re.search(r"=\s*[^\s\"'\[{]", line):
                 problem += '\nText, paths and expressions go in straight quotes, as in a = "1/3"'
         return UsageError(problem)

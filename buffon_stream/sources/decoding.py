@@ -2,42 +2,45 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Callable, Iterator
-from functools import cached_property
-from typing import Any
+from pathlib import PurePath
 
 import numpy as np
 
-from buffon_stream.errors import InputFormatError, near_miss
+from buffon_stream.errors import InputFormatError
 from buffon_stream.lanes.bits import Bits
 from buffon_stream.sources.arrays import checked as checked
 from buffon_stream.sources.arrays import items, npy_reader
 from buffon_stream.sources.bookmarks import Trail
-from buffon_stream.sources.feeds import Feed
+from buffon_stream.sources.columnar import columnar_reader
+from buffon_stream.sources.feeds import Feed, unzipped
+from buffon_stream.sources.json_values import json_reader
+from buffon_stream.sources.layouts import table_reader
 from buffon_stream.sources.sniffing import format_of, head_of
-from buffon_stream.sources.spellings import ACCEPTED, shown, toss_of_value
-from buffon_stream.sources.tables import table_reader
-from buffon_stream.sources.texts import Text, whole_lines
+from buffon_stream.sources.texts import Text
 
-FORMATS = ("packed", "bytes", "text", "csv", "jsonl", "npy")
+FORMATS = ("packed", "bytes", "text", "csv", "json", "jsonl", "npy", "arrow", "parquet")
 
 
 class Decoder:
-    def __init__(
-        self, feed: Feed, format: str | None, column: str | int | None, suffix: str
-    ) -> None:
+    """`name` is the file's name, or just its suffix."""
+
+    def __init__(self, feed: Feed, format: str | None, column: str | int | None, name: str) -> None:
         self._feed = feed
         self._format = format
         self._column = column
-        self._suffix = suffix
+        self._suffix = PurePath("_" + name.lower()).suffix
+        self._inner_suffix = PurePath("_" + name.lower().removesuffix(".gz")).suffix
+        self._read: Callable[[], Iterator[Bits]] | None = None
 
-    @cached_property
-    def _read(self) -> Callable[[], Iterator[Bits]]:
+    def _reader(self) -> Callable[[], Iterator[Bits]]:
         """Learn the layout from the start. The result reads on from wherever the feed is."""
-        feed, format, column = self._feed, self._format, self._column
-        head = b"" if format in ("packed", "bytes") else head_of(feed)
-        format = format or format_of(head, self._suffix, feed.label)
+        feed, column = unzipped(self._feed), self._column
+        suffix = self._suffix if feed is self._feed else self._inner_suffix
+        self._feed = feed
+        if self._format not in (None, "packed", "bytes"):
+            head_of(feed)
+        format = self._format or format_of(feed, suffix)
         if column is not None and format in ("packed", "bytes", "npy"):
             raise InputFormatError(f"{feed.label} is in the format {format}, which has no columns")
         match format:
@@ -47,19 +50,21 @@ class Decoder:
                 return lambda: items(feed, np.dtype(np.uint8))
             case "npy":
                 return npy_reader(feed)
-            case "jsonl":
-                text = Text(feed)
-                return lambda: _json_lines(text, column)
+            case "arrow" | "parquet":
+                return columnar_reader(feed, format, column)
+            case "json" | "jsonl":
+                return json_reader(Text(feed), column)
         return table_reader(Text(feed), column, format == "text")
 
     def blocks(self, trail: Trail) -> Iterator[Bits]:
         """From the trail's start. A place is the feed's count, offset and line."""
         try:
-            read, feed = self._read, self._feed
+            self._read = self._read or self._reader()
+            feed = self._feed
             if trail.start:
                 feed.jump(*trail.start)
             place = feed.count, feed.offset, feed.line
-            for bits in filter(len, read()):
+            for bits in filter(len, self._read()):
                 if feed.file:
                     trail.note(place)
                 feed.count += len(bits)
@@ -82,34 +87,3 @@ def decoded(
     suffix: str = "",
 ) -> Iterator[Bits]:
     return Decoder(Feed(chunks, label), format, column, suffix).blocks(Trail())
-
-
-def _json_lines(source: Text, column: str | int | None) -> Iterator[Bits]:
-    label, key = source.feed.label, None if column is None else str(column)
-    for number, text in source.pieces(whole_lines):
-        tosses = bytearray()
-        for line_number, line in enumerate(text.split("\n"), number):
-            if not line.strip():
-                continue
-            where = f"{label}, line {line_number}"
-            try:
-                value = json.loads(line)
-            except (ValueError, RecursionError):
-                raise InputFormatError(f"{where}: {shown(line)} is not one JSON value") from None
-            if isinstance(value, dict):
-                key = key if key is not None else _only_key(value, where)
-                if key not in value:
-                    raise InputFormatError(f"{where} has no key {key!r}.{near_miss(key, value)}")
-                value = value[key]
-            if (toss := toss_of_value(value)) is None:
-                raise InputFormatError(
-                    f"{where}: {shown(value)} is not a toss. A toss is {ACCEPTED}"
-                )
-            tosses.append(toss)
-        yield Bits.from_bools(np.frombuffer(tosses, np.uint8))
-
-
-def _only_key(record: dict[str, Any], where: str) -> str:
-    if len(record) != 1:
-        raise InputFormatError(f"{where} has the keys {shown(list(record))}. Name the column")
-    return next(iter(record))

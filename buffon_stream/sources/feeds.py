@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from buffon_stream.errors import InputFormatError, RunError
+from buffon_stream.sources.signatures import GZIP
 
 _LARGEST_PIECE = 1 << 20
 _PATIENCE = 0.3  # seconds to wait for more of a pipe, once there is enough to go on
@@ -80,7 +81,13 @@ class Feed:
         return InputFormatError(f"{self.label}, line {line}: {problem}")
 
 
-def gunzipped(feed: Feed) -> Iterator[bytes]:
+def unzipped(feed: Feed) -> Feed:
+    """What is inside, if it is gzip."""
+    is_gzip = feed.peek(1) == b"\x1f" and GZIP.match(feed.peek(10))
+    return Feed(_gunzipped(feed), feed.label) if is_gzip else feed
+
+
+def _gunzipped(feed: Feed) -> Iterator[bytes]:
     """Every member in turn, a bounded piece at a time."""
     member = None
     for data in feed.pieces():

@@ -50,7 +50,7 @@ def _decoder(
     if path and stream.is_file and (path != "-" or os.lseek(0, 0, os.SEEK_CUR) == 0):
         file = RegularFile("/dev/stdin" if path == "-" else path, stream.chunks)
     feed = Feed(stream.chunks(), stream.label, file)
-    return Decoder(feed, format, column, Path(path or "").suffix)
+    return Decoder(feed, format, column, Path(path or "").name)
 
 
 def _entropy_source(entropy: Entropy) -> BitSource:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,21 @@ _WORDS = {
     **dict.fromkeys(["1", "h", "head", "heads", "true", "yes", "y"], 1),
     **dict.fromkeys(["0", "t", "tail", "tails", "false", "no", "n"], 0),
 }
-_DECIMAL = re.compile(r"\+?([01])(?:[.,]0+)?(?:e[-+]?0+)?")
+_NAMED_WORDS = {"success": 1, "failure": 0}
+_FAMILIES = [
+    r"[-+\d].*",
+    "[ht]",
+    "heads?|tails?",
+    "true|false",
+    "[yn]",
+    "yes|no",
+    "success|failure",
+]
+_DECIMAL = re.compile(r"(?:\+|-(?=0))?([01])(?:[.,]0+)?(?:e[-+]?0+)?")
 
 
 def toss_of_word(word: str) -> int | None:
-    word = word.strip().lower()
+    word = unicodedata.normalize("NFKC", word).strip().lower()
     if word in _WORDS:
         return _WORDS[word]
     return int(match[1]) if (match := _DECIMAL.fullmatch(word)) else None
@@ -27,6 +38,52 @@ def toss_of_value(value: Any) -> int | None:
         return toss_of_word(value)
     is_number = isinstance(value, int | float | np.bool_ | np.integer | np.floating)
     return int(value) if is_number and value in (0, 1) else None
+
+
+def _is_minus_one(value: Any) -> bool:
+    word = str(value).strip()
+    return word.startswith(("-", "−")) and toss_of_word(word[1:]) == 1
+
+
+def family_of(word: str) -> int | None:
+    """Equal for the two words of one way to write tosses, such as yes and no."""
+    return next((n for n, words in enumerate(_FAMILIES) if re.fullmatch(words, word, re.I)), None)
+
+
+class Tosses(dict[Any, int | None]):
+    """The toss that each value in one column stands for, or None.
+
+    A column that the user named may also hold success and failure, or +1 and -1. Beside any other
+    tails, -1 is a third outcome or a missing value, so whichever comes second is not a toss.
+    """
+
+    def __init__(self, is_named: bool) -> None:
+        self._is_named = is_named
+        self._is_signed: bool | None = None
+
+    def __missing__(self, value: Any) -> int | None:
+        toss = toss_of_value(value)
+        if self._is_named:
+            is_signed = _is_minus_one(value)
+            toss = 0 if is_signed else _NAMED_WORDS.get(str(value).strip().lower(), toss)
+            if toss == 0 and self._is_signed is None:
+                self._is_signed = is_signed
+            if toss == 0 and self._is_signed != is_signed:
+                toss = None
+        if len(self) < 1024:
+            self[value] = toss
+        return toss
+
+    def problem(self, value: Any) -> str:
+        word, hint = str(value).strip().lower(), ""
+        if word == "f":
+            hint = " Write T/F as true/false, because T also means tails."
+        elif self._is_named and (_is_minus_one(value) or toss_of_value(value) == 0):
+            hint = " This column has both -1 and another value for tails."
+        elif word in _NAMED_WORDS or _is_minus_one(value):
+            hint = " Name the column to read success/failure or +1/-1."
+        problem = f"{shown(value)} is not a toss" if word else "the cell is empty"
+        return f"{problem}. A toss is {ACCEPTED}.{hint}"
 
 
 def shown(value: Any) -> str:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import codecs
+import re
 from collections.abc import Callable, Iterator
 
 from buffon_stream.sources.feeds import Feed
 
 HEAD = 1 << 16  # bytes from which a file's kind and encoding are told
 LONGEST_PIECE = 1 << 22  # characters
+FENCE = r"```\w*"  # the lines around what is pasted from Markdown
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32-le"),
     (codecs.BOM_UTF32_BE, "utf-32-be"),
@@ -18,7 +20,7 @@ _MARKS = [
 ]
 
 
-def plain_share(text: str) -> float:
+def _plain_share(text: str) -> float:
     return sum(c.isascii() and (c.isprintable() or c.isspace()) for c in text) / max(len(text), 1)
 
 
@@ -28,13 +30,25 @@ def encoding_of(head: bytes) -> str:
         if head.startswith(mark):
             return encoding
     for encoding in ("utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"):
-        if plain_share(head[:512].decode(encoding, "replace")) > 0.7:
+        if _plain_share(head[:512].decode(encoding, "replace")) > 0.7:
             return encoding
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)
     except UnicodeDecodeError:
         return "cp1252"  # only names and notes can differ, as every value is ASCII
     return "utf-8"
+
+
+def as_text(head: bytes) -> str | None:
+    """The start of the text, unless the bytes are binary."""
+    encoding = encoding_of(head)
+    text = tidied(codecs.getincrementaldecoder(encoding)("replace").decode(head[:8192]))
+    has_lines = text.count("\n") >= (6 if encoding == "cp1252" else 2)
+    if has_lines and not re.search(r"[\0-\x08\x0e-\x19\x1b-\x1f\x7f]", text):
+        return text  # in any script or code page
+    is_clean = "\ufffd" not in text and "".join(text.split()).isprintable()
+    needed = 0.9 if not is_clean else 0.7 if encoding == "cp1252" else 0.2
+    return text if _plain_share(text) >= needed or not text else None
 
 
 def tidied(text: str) -> str:
@@ -58,18 +72,29 @@ class Text:
         # Either way, text encodes back to as many bytes as it came from.
         self._errors = "surrogatepass" if self._encoding.endswith("e") else "surrogateescape"
 
+    def _decoded(self, data: bytes, is_last: bool) -> tuple[str, int]:
+        """With the number of bytes in an unfinished last character."""
+        decoder = codecs.getincrementaldecoder(self._encoding)(self._errors)
+        try:
+            return decoder.decode(data, is_last), len(decoder.getstate()[0])
+        except UnicodeDecodeError as error:
+            line = self.feed.line + data[: error.start].count(b"\n")
+            raise self.feed.error(line, f"this is not {self._encoding}: {error.reason}") from None
+
     def _split(self, cut: Callable[[str], int]) -> tuple[str, int]:
         """The text that can be read now, and its size in bytes."""
-        feed, decoder = self.feed, codecs.getincrementaldecoder(self._encoding)(self._errors)
-        is_last = feed.is_ended and not feed.failure
-        try:
-            text = decoder.decode(feed.data, is_last)
-        except UnicodeDecodeError as error:
-            line = feed.line + feed.data[: error.start].count(b"\n")
-            raise feed.error(line, f"this is not {self._encoding} text: {error.reason}") from None
+        is_last = self.feed.is_ended and not self.feed.failure
+        text, left = self._decoded(self.feed.data, is_last)
         end = len(text) if is_last else cut(text) or len(text) * (len(text) > LONGEST_PIECE)
-        left = len(text[end:].encode(self._encoding, self._errors)) + len(decoder.getstate()[0])
-        return tidied(text[:end]), len(feed.data) - left
+        left += len(text[end:].encode(self._encoding, self._errors))
+        return tidied(text[:end]), len(self.feed.data) - left
+
+    def skip(self, pattern: str) -> bool:
+        """Pass over a start that matches."""
+        if match := re.match(pattern, self._decoded(self.feed.data[:HEAD], False)[0]):
+            self.feed.take(len(match[0].encode(self._encoding, self._errors)))
+            self.feed.line += tidied(match[0]).count("\n")
+        return bool(match)
 
     def beginnings(self, cut: Callable[[str], int]) -> Iterator[str]:
         """Ever longer looks at the start, which take nothing."""

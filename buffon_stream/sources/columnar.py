@@ -1,0 +1,132 @@
+"""Tosses in a column of an Arrow or Parquet file, or of an Arrow stream."""
+
+from __future__ import annotations
+
+import io
+import itertools
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from buffon_stream.errors import InputFormatError, import_extra, reason
+from buffon_stream.lanes.bits import Bits
+from buffon_stream.sources.columns import chosen_column
+from buffon_stream.sources.delimited import SAMPLE
+from buffon_stream.sources.feeds import Feed
+from buffon_stream.sources.signatures import ARROW_FILE
+from buffon_stream.sources.spellings import Tosses
+
+
+class _FeedFile(io.RawIOBase):
+    def __init__(self, feed: Feed) -> None:
+        self._feed = feed
+
+    def readable(self) -> bool:
+        return True
+
+    def read(self, size: int = -1) -> bytes:
+        pieces = [self._feed.take(size)]
+        while (size := size - len(pieces[-1])) > 0 and self._feed.fill():
+            pieces.append(self._feed.take(size))
+        return b"".join(pieces)
+
+
+class _Table:
+    """Its `parts` are runs of batches, from the feed's place to the next place."""
+
+    def __init__(self, feed: Feed, format: str) -> None:
+        self._arrow = import_extra("pyarrow", "arrow")
+        self._feed, self._format = feed, format
+        self.is_stream = format == "arrow" and feed.peek(8) != ARROW_FILE
+        with self.reading():
+            if self.is_stream:
+                self._reader = self._arrow.ipc.open_stream(_FeedFile(feed))
+                if any(self._arrow.types.is_dictionary(kind) for kind in self._reader.schema.types):
+                    feed.file = None  # a batch may need any earlier message
+            elif format == "arrow":
+                self._reader = self._arrow.ipc.open_file(self._whole_file())
+            else:
+                parquet = import_extra("pyarrow.parquet", "arrow")
+                self._reader = parquet.ParquetFile(self._whole_file(), buffer_size=1 << 20)
+            schema = self._reader.schema_arrow if format == "parquet" else self._reader.schema
+            self.names: list[str] = schema.names
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        try:
+            yield
+        except (self._arrow.ArrowException, OSError, ValueError) as error:
+            problem = f"cannot be read as {self._format.title()}: {reason(error).strip()}"
+            raise InputFormatError(f"{self._feed.label} {problem}") from None
+
+    def _whole_file(self) -> Any:
+        """The index is at the end, so a pipe is first copied to a temporary file."""
+        if self._feed.file:
+            return self._arrow.OSFile(self._feed.file.path)
+        with tempfile.NamedTemporaryFile() as copy:
+            copy.writelines(self._feed.pieces())
+            copy.flush()
+            self._feed.offset = 0
+            return self._arrow.OSFile(copy.name)
+
+    def parts(self, name: str | None) -> Iterator[Iterator[Any]]:
+        """Parquet reads only the column of this name, if there is one."""
+        reader, feed, is_parquet = self._reader, self._feed, self._format == "parquet"
+        if self.is_stream:
+            yield from (iter([batch]) for batch in reader)
+            return
+        count = reader.num_row_groups if is_parquet else reader.num_record_batches
+        for number in range(feed.offset, count):
+            feed.offset = number + 1
+            if is_parquet:
+                columns = None if name is None else [name]
+                yield reader.iter_batches(row_groups=[number], columns=columns, use_threads=False)
+            else:
+                yield iter([reader.get_batch(number)])
+
+
+def _bits(array: Any, tosses: Tosses, label: str, before: int) -> Bits:
+    array.validate(full=True)
+    if array.type == "bool" and not array.null_count and len(array):
+        return Bits.from_bytes(array.buffers()[1].to_pybytes())[array.offset :][: len(array)]
+    array = array.dictionary_decode() if hasattr(array, "dictionary") else array
+    coded = array.dictionary_encode(null_encoding="encode")
+    values, codes = coded.dictionary.to_pylist(), coded.indices.to_numpy()
+    meanings = [tosses[value] for value in values]
+    if None in meanings:
+        code = meanings.index(None)
+        row = before + int(np.argmax(codes == code)) + 1
+        raise InputFormatError(f"{label}, row {row}: {tosses.problem(values[code])}")
+    return Bits.from_bools(np.array(meanings, np.bool_)[codes])
+
+
+def columnar_reader(
+    feed: Feed, format: str, column: str | int | None
+) -> Callable[[], Iterator[Bits]]:
+    table, tosses = _Table(feed, format), Tosses(column is not None)
+    start, seen, columns = feed.offset, [], []
+    if column is None and len(table.names) > 1:
+        with table.reading():
+            for part in table.parts(None):
+                if batch := next(part, None):
+                    seen, columns = [batch], [c[:SAMPLE].to_pylist() for c in batch.columns]
+                    break
+    name = table.names[chosen_column(feed.label, table.names, columns, column)]
+    if table.names.count(name) > 1:
+        raise InputFormatError(f"{feed.label}: several columns are named {name!r}")
+    if not table.is_stream:
+        feed.offset, seen = start, []
+
+    def read() -> Iterator[Bits]:
+        with table.reading():
+            for part in itertools.chain([] if feed.count else [seen], table.parts(name)):
+                blocks: list[Bits] = []
+                for batch in part:
+                    before = feed.count + sum(map(len, blocks))
+                    blocks.append(_bits(batch.column(name), tosses, feed.label, before))
+                yield Bits.join(blocks)
+
+    return read

@@ -1,0 +1,101 @@
+"""Recognising binary formats by how they start.
+
+Packed bits can start with anything, so each signature fixes about 32 bits or more.
+"""
+
+from __future__ import annotations
+
+import pickletools
+import re
+import warnings
+import zlib
+
+GZIP = re.compile(rb"\x1f\x8b\x08[\0-\x1f].{4}[\0\x02\x04][\0-\x13\xff]", re.S)
+ARROW_FILE = b"ARROW1\0\0"
+_READ = {
+    "npy": rb"\x93NUMPY",
+    "arrow": ARROW_FILE + rb"|\xff{4}...\0[\x04-\x40]\0\0\0",
+    "parquet": rb"PAR1[^\t\r\n -~]",
+}
+_UNPACK = "Unpack it, or pipe it in unpacked"
+_EXPORT = "Export the tosses as CSV"
+# What it is, what to do, its signature, and its extensions.
+_REFUSED = [
+    ("a zip archive or a spreadsheet", f"{_EXPORT}, or unpack it", b"PK\3\4", "zip npz xlsx ods"),
+    ("a tar archive", _UNPACK, rb".{257}ustar[\0 ]", "tar"),
+    ("a 7z or RAR archive", _UNPACK, rb"7z\xbc\xaf|Rar!\x1a", "7z rar"),
+    ("a damaged or doubled gzip file", _UNPACK, rb"\x1f\x8b\x08[\0\x08]", "gz tgz"),
+    ("compressed with xz", _UNPACK, rb"\xfd7zXZ|\]\0\0..\xff{8}", "xz lzma"),
+    ("compressed with bzip2", _UNPACK, rb"BZh[1-9]1AY", "bz2"),
+    ("compressed with zstd", _UNPACK, rb"\x28\xb5\x2f\xfd", "zst zstd"),
+    ("compressed with lz4", _UNPACK, rb"\x04\x22\x4d\x18|\x02\x21\x4c\x18", "lz4"),
+    ("compressed", _UNPACK, rb"\xff\x06\0\0sNaPpY|LZIP\x01", "br sz snappy lz lzo z zz zlib"),
+    ("an Excel workbook", _EXPORT, rb"\xd0\xcf\x11\xe0", "xls"),
+    ("an ORC file", _EXPORT, rb"ORC(\n[^01][\n\x12]|.[\0-\x0f]\0|.*\x03ORC.\Z)", "orc"),
+    ("an Avro file", _EXPORT, rb"Obj\x01", "avro"),
+    ("an old Feather file", _EXPORT, rb"FEA1[^\t\r\n -~]", ""),
+    ("a Stata file", _EXPORT, rb"<stata_dta>|[f-s].\x01\0.{87}[ \d]\d \w{3} \d{4}", "dta"),
+    ("a MATLAB file", _EXPORT, rb"MATLAB \d\.\d MAT", "mat"),
+    ("an R data file", _EXPORT, rb"RD[XAB][23]\n[XAB]\n|X\n\0\0\0[\x02\x03]", "rds rda rdata"),
+    ("an SPSS file", _EXPORT, rb"\$FL[23]@", "sav zsav"),
+    ("a SAS file", _EXPORT, rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}", "sas7bdat xpt"),
+    ("an HDF5 or NetCDF file", _EXPORT, rb"\x89HDF|CDF[\x01\x02\x05][\0\xff]", "h5 hdf hdf5 nc"),
+    ("a database", _EXPORT, rb"SQLite format 3\0|.{8}DUCK.\0", "db sqlite duckdb mdb accdb dbf"),
+    ("a PDF", _EXPORT, rb"%PDF-\d\.\d", "pdf"),
+    ("rich text", _EXPORT, rb"\{\\rtf1", ""),
+    ("an image", _EXPORT, rb"\x89PNG|GIF8[79]a|\xff\xd8\xff...(JFIF|Exif)", "png jpg bmp tif"),
+    ("sound or video", _EXPORT, rb"RIFF.{4}(WAVE|AVI |WEBP)|OggS\0|fLaC|\0...ftyp", "wav mp3"),
+    ("a program", "Name the file that it writes", rb"\x7fELF", ""),
+    ("a tape", "Read it with --replay", rb"BUFFON TAPE", ""),
+    ("a serialised object", _EXPORT, rb".{2}\0{6}\{\"\w", "pkl pickle joblib pt msgpack cbor bson"),
+]  # fmt: skip
+
+
+def readable_format(head: bytes) -> str | None:
+    return next((name for name, start in _READ.items() if re.match(start, head, re.S)), None)
+
+
+def _is_zlib(head: bytes) -> bool:
+    """Its header is too short to go by, but random bytes soon fail to inflate."""
+    if head[:2] not in (b"x\x01", b"x^", b"x\x9c", b"x\xda"):
+        return False
+    try:
+        (inflater := zlib.decompressobj()).decompress(head, 1 << 20)
+    except zlib.error:
+        return False
+    return inflater.eof or len(head) >= 1024
+
+
+def _is_pickle(head: bytes) -> bool:
+    """Its opcodes are listed, never run."""
+    if re.match(rb"\x80[\x04\x05]\x95.{4}\0{4}[\x8c\]}(BC]", head, re.S):
+        return True
+    if not re.match(rb"\x80[\x02-\x05]|[\]}]q\0|c\w[\w.]+\n", head):
+        return False
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            for count, (opcode, _, position) in enumerate(pickletools.genops(head)):
+                if count > 24 or (opcode.name == "STOP" and position == len(head) - 1 > 4):
+                    return True
+    except ValueError:
+        pass
+    return False
+
+
+def refusal_by_signature(head: bytes) -> str | None:
+    """The end of a sentence that starts with the file's name."""
+    if _is_zlib(head):
+        return f"is compressed with zlib. {_UNPACK}"
+    if _is_pickle(head):
+        return f"is a Python pickle. {_EXPORT}, or save them with numpy.save"
+    found = (f"is {kind}. {do}" for kind, do, start, _ in _REFUSED if re.match(start, head, re.S))
+    return next(found, None)
+
+
+def refusal_by_suffix(suffix: str) -> str | None:
+    found = (
+        f"is {kind}, to judge by {suffix}. {do}"
+        for kind, do, _, suffixes in _REFUSED
+        if suffix[1:] in suffixes.split()
+    )
+    return next(found, None)
