@@ -26,7 +26,6 @@ from buffon_stream.lanes.bits import Bits
 from buffon_stream.pipeline.documents import Document
 from buffon_stream.sinks.formats import FORMATS, encoder
 from buffon_stream.sources.decoding import decoded
-from buffon_stream.sources.layouts import needs_quotes
 
 pytestmark = pytest.mark.filterwarnings("ignore::buffon_stream.BuffonWarning")
 FRAME = pd.DataFrame({"id": range(len(COIN)), "won": COIN.astype(int)})
@@ -81,9 +80,8 @@ def test_any_name_reads_back(name, format):
 
 @pytest.mark.parametrize("name", ["0", "1", "01", "2", "1.0", "0 1", "NA", "error"])
 def test_a_heading_that_could_be_a_value_is_known_by_its_quotes(name):
-    assert needs_quotes(name) and not needs_quotes("heads")
     for coin in (COIN[:1], COIN):
-        data = f'"{name}"\n'.encode() + ours("text", coin)
+        data = encoder("csv", name, np.bool_).header(None) + ours("text", coin)
         assert np.array_equal(piped(data), coin)
         assert np.array_equal(piped(data, column=name), coin)
 

@@ -251,3 +251,12 @@ def test_columnar_parts_are_near_their_size(suffix, machine, count, here):
     bs.run(pipeline(int(count), machine, f"a.{suffix}", more='rotate = "100 kB"'))
     *whole, _ = sorted(here.glob("a-*"))
     assert whole and all(50_000 < size_of(part) < 200_000 for part in whole)
+
+
+def test_a_resume_does_not_forget_a_slight_bias(here, monkeypatch):
+    monkeypatch.setattr(snapshots, "SPACING", 0)
+    np.packbits(tosses(2**26 + 2**23, 0.5007)).tofile("bits.bin")
+    pipeline(2**26 + 2**22, "flip", "a.bin", top='entropy.source = "bits.bin"')
+    for _ in range(2):
+        with pytest.raises(bs.HealthError, match="bias test"):
+            bs.run("p.toml", resume=True)

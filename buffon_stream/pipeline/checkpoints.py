@@ -27,6 +27,7 @@ class SourceState(msgspec.Struct):
     checksum: Checksum = Checksum()  # new: of as much as there has been time to read
     stamp: tuple[int, ...] = ()  # new: its inode and times. While they stay, it has not changed
     has_grown: bool = False  # new: if so, its readers' samples cannot be made again
+    is_suspect: bool = False  # new: it failed a health test, so a resume tests it from its start
 
 
 class Checkpoint(msgspec.Struct):

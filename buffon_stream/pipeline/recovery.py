@@ -18,7 +18,7 @@ from typing import Any
 import msgspec
 import trio
 
-from buffon_stream.errors import RunError, UsageError, log, reason
+from buffon_stream.errors import HealthError, RunError, UsageError, log, reason
 from buffon_stream.lanes.bits import Bits
 from buffon_stream.pipeline import checkpoints, fingerprints
 from buffon_stream.pipeline.checkpoints import Checkpoint, SourceState
@@ -155,6 +155,8 @@ class Recovery:
                 if flow.producer.snapshots:
                     snapshot = self.state.snapshots.get(output.name)
                     place = snapshot.sources[name] if snapshot else Place()
+                if self.state.sources[name].is_suspect:
+                    place = Place(place.position)
                 self._dealers[name].go_on_from(
                     place, "entropy" if name == "flip" else label, not self._is_file(name)
                 )
@@ -224,6 +226,7 @@ class Recovery:
             place = max(dealer.place, self._used[name], key=lambda place: place.position)
             reserved = self._source_leases[name].limit if name in self._source_leases else 0
             source = state.sources[name]
+            source.is_suspect |= isinstance(dealer.failure, HealthError)
             source.position, source.bookmark = max(place.position, reserved), place.bookmark
         for flow in self._flows:
             name, snapshots = flow.meter.name, flow.producer.snapshots

@@ -13,6 +13,7 @@ import numpy as np
 
 from buffon_stream.errors import UsageError, choose_from, import_extra
 from buffon_stream.lanes.bits import NO_BITS, Bits, Block, as_array
+from buffon_stream.sources.layouts import needs_quotes
 
 FORMATS = ("text", "packed", "npy", "csv", "jsonl", "arrow", "parquet")
 TEXT_FORMATS = ("text", "csv", "jsonl")
@@ -99,7 +100,9 @@ class Lines(Encoder):
 def _csv_title(name: str) -> bytes:
     """A spreadsheet would run a name that starts like a formula, so an apostrophe goes first."""
     is_formula = name.lstrip(" ").startswith(tuple("=+-@\t\r\n"))
-    csv.writer(line := io.StringIO(), lineterminator="\r\n").writerow(["'" * is_formula + name])
+    heading, line = "'" * is_formula + name, io.StringIO()
+    quoting = csv.QUOTE_ALL if needs_quotes(heading) else csv.QUOTE_MINIMAL
+    csv.writer(line, lineterminator="\r\n", quoting=quoting).writerow([heading])
     return line.getvalue().removesuffix("\r\n").encode() + b"\n"
 
 

@@ -62,7 +62,7 @@ def _entropy_source(entropy: Entropy) -> BitSource:
             raise UsageError("this CPU has no rdseed instruction. Use os, or a device")
         stream, label, read = None, "the entropy source (rdseed)", lambda _: _rdseed_blocks()
     else:
-        stream = open_path(entropy.path, "the entropy source")
+        stream = open_path(entropy.path, "the entropy source", entropy.format)
         format = entropy.format or ("packed" if stream.is_device else None)
         label, read = stream.label, _decoder(stream, entropy.path, format).blocks
 
@@ -85,7 +85,7 @@ def _input_source(name: str, coin: Input, outputs: Sequence[Output], is_inline: 
     if isinstance(coin.source, Command):
         stream = CommandStream(coin.source.arguments, coin.source.folder, role)
     elif coin.path is not None:
-        stream = open_path(coin.path, role)
+        stream = open_path(coin.path, role, coin.format)
     else:
         return PythonCoin(coin.source, role, Watch(role, (low, high)), is_inline)
     decoder = _decoder(stream, coin.path, coin.format, coin.column)

@@ -5,10 +5,9 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 
-import trio
-
 from buffon_stream.errors import SourceEnded
 from buffon_stream.lanes.bits import Bits
+from buffon_stream.runtime.sharing import in_thread
 from buffon_stream.sources.bookmarks import Place, Trail
 from buffon_stream.sources.byte_streams import ByteStream
 
@@ -49,7 +48,7 @@ class Pulled:
         return bool(self._stream and self._stream.is_stalled)
 
     async def read(self, wish: int) -> Bits:
-        placed = await trio.to_thread.run_sync(next, self._blocks, None, abandon_on_cancel=True)
+        placed = await in_thread(next, self._blocks, None, abandon=True)
         if placed is None:
             raise SourceEnded(f"{self._label} ran out after {self._count:,} bits")
         self._place, block = placed
