@@ -63,6 +63,7 @@ class MachineTask:
         self._failure: Exception | None = None
         self._turns = Turns.current()
         self._portion = _FIRST_PORTION  # the bits that the kernel uses up in about a time slice
+        self._fed = 0.0  # when it last got some
         self._compiling: Future[Entry] | None = None
         self._first = 0  # samples that an earlier run made
 
@@ -75,11 +76,12 @@ class MachineTask:
         if self._compiling and self._compiling.done():
             self._link(self._compiling.result())
         self._goal = self.kernel.made + count
+        self._fed = time.perf_counter()
         worker = greenlet(self.kernel.fill)
         try:
-            wish = self._step(worker, count)
+            wish = worker.switch(count)
             while not worker.dead:
-                wish = self._step(worker, await wish())
+                wish = worker.switch(await wish())
         except Exception as failure:
             self._failure = failure
         finally:
@@ -89,14 +91,6 @@ class MachineTask:
         if self._failure and not len(block):
             raise self._failure
         return block
-
-    def _step(self, worker: greenlet, value: object) -> Any:
-        started = time.perf_counter()
-        wish = worker.switch(value)
-        growth = min(TIME_SLICE / max(time.perf_counter() - started, 1e-9), 1.25)
-        portion = int(self._portion * max(growth, 0.125)) // 64 * 64
-        self._portion = min(max(portion, _SMALLEST_PORTION), _LARGEST_PORTION)
-        return wish
 
     def uses(self, index: int) -> float:
         """The bits of a feed that one sample takes."""
@@ -160,11 +154,15 @@ class MachineTask:
 
     def _supply(self, index: int, need: int) -> Bits:
         feed = self.feeds[index]
+        growth = min(max(TIME_SLICE / (time.perf_counter() - self._fed + 1e-9), 0.125), 1.25)
+        portion = int(self._portion * growth) // 64 * 64
+        self._portion = min(max(portion, _SMALLEST_PORTION), _LARGEST_PORTION)
         if not feed.waiting.count:
             feed.waiting = _wait(partial(feed.channel.take, max(need, self._block_size(feed))))
             feed.received += feed.waiting.count
         self._pause()
         bits, feed.waiting = feed.waiting[: self._portion], feed.waiting[self._portion :]
+        self._fed = time.perf_counter()
         return bits
 
     def _block_size(self, feed: Feed) -> int:

@@ -101,8 +101,11 @@ def _csv_title(name: str) -> bytes:
     """A spreadsheet would run a name that starts like a formula, so an apostrophe goes first."""
     is_formula = name.lstrip(" ").startswith(tuple("=+-@\t\r\n"))
     heading, line = "'" * is_formula + name, io.StringIO()
-    quoting = csv.QUOTE_ALL if needs_quotes(heading) else csv.QUOTE_MINIMAL
-    csv.writer(line, lineterminator="\r\n", quoting=quoting).writerow([heading])
+    csv.writer(
+        line,
+        lineterminator="\r\n",
+        quoting=csv.QUOTE_ALL if needs_quotes(heading) else csv.QUOTE_MINIMAL,
+    ).writerow([heading])
     return line.getvalue().removesuffix("\r\n").encode() + b"\n"
 
 

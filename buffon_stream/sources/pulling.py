@@ -48,7 +48,7 @@ class Pulled:
         return bool(self._stream and self._stream.is_stalled)
 
     async def read(self, wish: int) -> Bits:
-        placed = await in_thread(next, self._blocks, None, abandon=True)
+        placed = await in_thread(lambda: next(self._blocks, None), abandon=True)
         if placed is None:
             raise SourceEnded(f"{self._label} ran out after {self._count:,} bits")
         self._place, block = placed
