@@ -25,6 +25,7 @@ from buffon_stream.pipeline.running import run_pipeline
 from buffon_stream.pipeline.sessions import Options
 from buffon_stream.pipeline.status import Status, Watcher
 from buffon_stream.pipeline.user_code import PythonName, code_files
+from buffon_stream.runtime import compiling
 from buffon_stream.sources.identity import file_identity
 
 
@@ -68,6 +69,7 @@ def until_signal(function: Callable[[], Awaitable[None]]) -> int:
             await function()
         return 128 + signals.received[0] if signals.received else 0
 
+    compiling.freezes_objects = True
     return trio.run(main)
 
 

@@ -18,6 +18,9 @@ from buffon_stream.runtime.nurseries import background_tasks
 from buffon_stream.runtime.sharing import prompt_threads
 from buffon_stream.sinks.base import Mark, Sink
 from buffon_stream.sinks.files import FileSink
+from buffon_stream.sinks.formats import TEXT_FORMATS
+
+_LARGEST_TEXT = 1 << 19  # samples. No other thread runs while their megabytes are copied
 
 
 def _flow(route: Route, sink: Sink, session: Session, recovery: Recovery | None) -> Flow:
@@ -25,7 +28,10 @@ def _flow(route: Route, sink: Sink, session: Session, recovery: Recovery | None)
     sink.start_at(recovery.mark(name) if recovery else Mark())
     count = None if route.count is None else max(route.count - sink.samples, 0)
     placement = recovery.placement(route.output) if recovery else {}
-    return Flow(session.producer(route.output, count, **placement), sink, Meter(name), route.rate)
+    producer = session.producer(route.output, count, **placement)
+    if isinstance(route.to, str) and route.format in TEXT_FORMATS:
+        producer.pace.largest = _LARGEST_TEXT
+    return Flow(producer, sink, Meter(name), route.rate)
 
 
 async def run_pipeline(

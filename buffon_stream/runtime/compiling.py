@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import threading
 from concurrent.futures import Future
@@ -10,6 +11,8 @@ from buffon_stream.lanes.frame import Entry
 from buffon_stream.lanes.shapes import Shape
 from buffon_stream.runtime.sharing import in_thread
 
+# For a process of our own. Otherwise each full collection would stop it to walk Numba's objects.
+freezes_objects = False
 _under_way: dict[Shape, Future[Entry]] = {}
 os.register_at_fork(after_in_child=_under_way.clear)
 
@@ -30,7 +33,10 @@ def compiled(shape: Shape) -> Future[Entry]:
 
     def work() -> None:
         try:
-            future.set_result(compiled_entry(shape))
+            entry = compiled_entry(shape)
+            if freezes_objects:
+                gc.freeze()
+            future.set_result(entry)
         except BaseException as error:
             future.set_exception(error)
         finally:
