@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import AsyncExitStack
+from typing import TYPE_CHECKING
 
 import trio
 
@@ -11,7 +12,6 @@ from buffon_stream.errors import HealthError, SourceEnded, UsageError, describe,
 from buffon_stream.pipeline.claims import refuse_clashes, sinks_of, sole_run
 from buffon_stream.pipeline.flows import Flow, Meter
 from buffon_stream.pipeline.loading import Pipeline, Route
-from buffon_stream.pipeline.recovery import Recovery
 from buffon_stream.pipeline.sessions import Options, Session, open_session
 from buffon_stream.pipeline.status import Status, Watcher
 from buffon_stream.runtime.nurseries import background_tasks
@@ -19,6 +19,9 @@ from buffon_stream.runtime.sharing import prompt_threads
 from buffon_stream.sinks.base import Mark, Sink
 from buffon_stream.sinks.files import FileSink
 from buffon_stream.sinks.formats import TEXT_FORMATS
+
+if TYPE_CHECKING:
+    from buffon_stream.pipeline.recovery import Recovery
 
 _LARGEST_TEXT = 1 << 19  # samples. No other thread runs while their megabytes are copied
 
@@ -50,6 +53,8 @@ async def run_pipeline(
         recovery = None
         if pipeline.path and (writes_files or could_repeat):
             if stack.enter_context(sole_run(pipeline)):
+                from buffon_stream.pipeline.recovery import Recovery
+
                 recovery = Recovery(pipeline, sinks, options.resume, options.force)
             elif writes_files or options.resume:
                 raise UsageError(f"another run of {pipeline.path} is going on")

@@ -13,7 +13,6 @@ import numpy as np
 
 from buffon_stream.errors import UsageError, choose_from, import_extra
 from buffon_stream.lanes.bits import NO_BITS, Bits, Block, as_array
-from buffon_stream.sources.layouts import needs_quotes
 
 FORMATS = ("text", "packed", "npy", "csv", "jsonl", "arrow", "parquet")
 TEXT_FORMATS = ("text", "csv", "jsonl")
@@ -99,6 +98,8 @@ class Lines(Encoder):
 
 def _csv_title(name: str) -> bytes:
     """A spreadsheet would run a name that starts like a formula, so an apostrophe goes first."""
+    from buffon_stream.sources.layouts import needs_quotes
+
     is_formula = name.lstrip(" ").startswith(tuple("=+-@\t\r\n"))
     heading, line = "'" * is_formula + name, io.StringIO()
     csv.writer(

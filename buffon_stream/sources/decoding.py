@@ -19,8 +19,6 @@ from buffon_stream.sources.layouts import table_reader
 from buffon_stream.sources.sniffing import format_of, head_of
 from buffon_stream.sources.texts import Text
 
-FORMATS = ("packed", "bytes", "text", "csv", "json", "jsonl", "npy", "arrow", "parquet")
-
 
 class Decoder:
     """`name` is the file's name, or just its suffix."""

@@ -15,7 +15,8 @@ from buffon_stream.language.expressions import expression
 from buffon_stream.language.meaning import Scope
 from buffon_stream.machines.numbers import require_probability
 from buffon_stream.sources.debiasing import METHODS
-from buffon_stream.sources.decoding import FORMATS
+
+FORMATS = ("packed", "bytes", "text", "csv", "json", "jsonl", "npy", "arrow", "parquet")
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,91 @@
+"""The chain behind a sequential source: read, decode, test, debias and watch."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+from buffon_stream.errors import HealthError, UsageError
+from buffon_stream.lanes.bits import Bits
+from buffon_stream.machines.factories import promised_maxima
+from buffon_stream.runtime.dealers import BitSource
+from buffon_stream.runtime.segments import Output
+from buffon_stream.sources.bookmarks import Trail
+from buffon_stream.sources.byte_streams import STALL_SECONDS, ByteStream, CommandStream, open_path
+from buffon_stream.sources.debiasing import debiased
+from buffon_stream.sources.decoding import Decoder
+from buffon_stream.sources.feeds import Feed, RegularFile
+from buffon_stream.sources.health import HealthTests
+from buffon_stream.sources.pulling import Pulled
+from buffon_stream.sources.python_coins import PythonCoin
+from buffon_stream.sources.specs import Command, Entropy, Input
+from buffon_stream.sources.watching import Watch
+
+_DEBIAS = (
+    " If its bits are independent, pass --debias peres "
+    '(in a pipeline or in Python, debias = "peres").'
+)
+
+
+def _rdseed_blocks() -> Iterator[Bits]:
+    from buffon_stream.lanes.instructions import rdseed
+
+    since = time.monotonic()
+    while True:
+        if data := rdseed(2048):
+            yield Bits.from_bytes(data)
+            since = time.monotonic()
+        elif time.monotonic() - since > STALL_SECONDS:
+            raise HealthError(f"rdseed has given nothing for {STALL_SECONDS:g} s")
+
+
+def _decoder(
+    stream: ByteStream, path: str | None, format: str | None, column: str | int | None = None
+) -> Decoder:
+    file = None
+    if path and stream.is_file and (path != "-" or os.lseek(0, 0, os.SEEK_CUR) == 0):
+        file = RegularFile("/dev/stdin" if path == "-" else path, stream.chunks)
+    feed = Feed(stream.chunks(), stream.label, file)
+    return Decoder(feed, format, column, Path(path or "").name)
+
+
+def entropy_source(entropy: Entropy) -> BitSource:
+    read: Callable[[Trail], Iterator[Bits]]
+    if entropy.path is None:
+        from buffon_stream.lanes.instructions import has_rdseed
+
+        if not has_rdseed():
+            raise UsageError("this CPU has no rdseed instruction. Use os, or a device")
+        stream, label, read = None, "the entropy source (rdseed)", lambda _: _rdseed_blocks()
+    else:
+        stream = open_path(entropy.path, "the entropy source", entropy.format)
+        format = entropy.format or ("packed" if stream.is_device else None)
+        label, read = stream.label, _decoder(stream, entropy.path, format).blocks
+
+    def blocks(trail: Trail) -> Iterator[Bits]:
+        if not entropy.debias:
+            return HealthTests(label, True, _DEBIAS).passed(read(trail))
+        raw_trail = Trail(trail.start[2:])
+        raw = HealthTests(label, is_fair=False).passed(read(raw_trail))
+        tests = HealthTests(f"{label}, once debiased,", is_fair=True)
+        return tests.passed(debiased(raw, entropy.debias, trail, raw_trail))
+
+    return Pulled(blocks, label, stream)
+
+
+def input_source(name: str, coin: Input, outputs: Sequence[Output], is_inline: bool) -> BitSource:
+    low, high = coin.promise
+    high = min(high, *(promised_maxima(output.root).get(name, high) for output in outputs))
+    role = f"input {name}"
+    stream: ByteStream
+    if isinstance(coin.source, Command):
+        stream = CommandStream(coin.source.arguments, coin.source.folder, role)
+    elif coin.path is not None:
+        stream = open_path(coin.path, role, coin.format)
+    else:
+        return PythonCoin(coin.source, role, Watch(role, (low, high)), is_inline)
+    decoder = _decoder(stream, coin.path, coin.format, coin.column)
+    watch = Watch(stream.label, (low, high))
+    return Pulled(lambda trail: map(watch.see, decoder.blocks(trail)), stream.label, stream)
