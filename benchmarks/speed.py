@@ -20,7 +20,7 @@ from processes import BUFFON, port_of, running
 from timing import best_seconds, heading, row, run_sections, verdict
 
 import buffon_stream as bs
-from buffon_stream.lanes.bits import Bits
+from buffon_stream.blocks.bits import Bits
 from buffon_stream.sinks.formats import encoder
 from buffon_stream.sources.health import HealthTests
 

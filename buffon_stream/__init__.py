@@ -7,6 +7,8 @@ Names are imported on first use, so that the command starts quickly.
 from __future__ import annotations
 
 import importlib.util
+import sys
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from buffon_stream import locks as locks  # first, so that a fork waits for the imports below
@@ -54,6 +56,17 @@ _HOMES = {
     "language.parser": ("parse",),
     "sources.specs": ("Command", "Input"),
 }
+_HOME_OF = {name: module for module, names in _HOMES.items() for name in names}
+
+
+class _Package(ModuleType):
+    def __setattr__(self, name: str, value: object) -> None:
+        """Importing the folders `blocks` and `graph` must not hide the functions of those names."""
+        if not (isinstance(value, ModuleType) and name in _HOME_OF):
+            super().__setattr__(name, value)
+
+
+sys.modules[__name__].__class__ = _Package
 
 
 def _module(name: str) -> Any:
@@ -61,11 +74,10 @@ def _module(name: str) -> Any:
 
 
 def __getattr__(name: str) -> Callable[..., Expression]:
-    home = next((module for module, names in _HOMES.items() if name in names), None)
-    if name.isidentifier() and name[0] != "_" and importlib.util.find_spec(f"{__name__}.{name}"):
+    if name in _HOME_OF:
+        found = getattr(_module(_HOME_OF[name]), name)
+    elif name.isidentifier() and name[0] != "_" and importlib.util.find_spec(f"{__name__}.{name}"):
         found = _module(name)
-    elif home:
-        found = getattr(_module(home), name)
     elif not name.startswith("_") and name in _module("api.building").VOCABULARY:
         found = _module("api.building").builder(name)
     else:

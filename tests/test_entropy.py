@@ -17,7 +17,7 @@ import trio
 from helpers import assert_bias, assert_independent, buffon, tosses, wait_until, write
 
 import buffon_stream as bs
-from buffon_stream.lanes.bits import Bits
+from buffon_stream.blocks.bits import Bits
 from buffon_stream.lanes.instructions import has_rdseed
 from buffon_stream.sources import byte_counts, byte_streams, debiasing
 from buffon_stream.sources.health import HealthTests

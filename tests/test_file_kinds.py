@@ -22,7 +22,7 @@ from helpers import buffon, tosses
 from test_inputs import COIN, SAME_TOSSES, read
 
 import buffon_stream as bs
-from buffon_stream.lanes.bits import Bits
+from buffon_stream.blocks.bits import Bits
 from buffon_stream.pipeline.documents import Document
 from buffon_stream.sinks.formats import FORMATS, encoder
 from buffon_stream.sources.decoding import decoded

@@ -7,10 +7,10 @@ import pytest
 from helpers import graph
 
 import buffon_stream as bs
-from buffon_stream.lanes.bits import Bits, as_array
+from buffon_stream.blocks.bits import Bits, as_array
 from buffon_stream.lanes.cache import compiled_entry
-from buffon_stream.lanes.kernel import Kernel
 from buffon_stream.machines.nodes import wire
+from buffon_stream.runtime.kernel import Kernel
 
 
 @pytest.fixture(params=["compiled", "uncompiled"])

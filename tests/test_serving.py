@@ -18,7 +18,7 @@ import pytest
 import trio
 from helpers import assert_bias, buffon, graph, started, tosses, wait_until, write
 
-from buffon_stream.lanes.bits import as_array
+from buffon_stream.blocks.bits import as_array
 from buffon_stream.runtime.dealers import KeyedDealer, dealing
 from buffon_stream.runtime.producer import Producer
 from buffon_stream.runtime.segments import Output

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from buffon_stream.api.requests import Formula, Request, Settings
+from buffon_stream.blocks.bits import Bits, Block, as_array
 from buffon_stream.errors import SourceEnded, UsageError, import_extra
-from buffon_stream.lanes.bits import Bits, Block, as_array
 from buffon_stream.runtime.nurseries import run_to_completion
 from buffon_stream.runtime.producer import spans
 from buffon_stream.runtime.segments import COIN_SEGMENT, Span

@@ -12,8 +12,8 @@ import trio
 from numpy.typing import NDArray
 
 from buffon_stream.api.requests import Formula, Request, Settings
+from buffon_stream.blocks.bits import Block, as_array
 from buffon_stream.errors import RunError, SourceEnded, UsageError
-from buffon_stream.lanes.bits import Block, as_array
 from buffon_stream.pipeline.sessions import Session
 from buffon_stream.runtime.nurseries import Bridge, LoopThread, background_tasks, require_trio
 

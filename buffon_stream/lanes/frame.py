@@ -5,13 +5,12 @@ from __future__ import annotations
 import ctypes
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from buffon_stream.lanes import LANES, deposit
-from buffon_stream.lanes.bits import Bits
 from buffon_stream.lanes.parts import (
     Feed,
     Helper,
@@ -24,7 +23,17 @@ from buffon_stream.lanes.parts import (
 )
 from buffon_stream.lanes.shapes import CALLBACK, FIRST, HEADER_WORDS, SECOND, SERVED
 
-Supply: TypeAlias = Callable[[int], Bits]  # given how many bits are missing, gives at least one
+
+class Packed(Protocol):
+    """`count` bits, eight to a byte, lowest first."""
+
+    @property
+    def data(self) -> NDArray[np.uint8]: ...
+    @property
+    def count(self) -> int: ...
+
+
+Supply: TypeAlias = Callable[[int], Packed]
 # Numba's convention: status = entry(&result, &exception, frame, argument). It drops the GIL.
 Entry: TypeAlias = Callable[[int, int, int, int], int]
 _CALLBACK_TYPE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 4)
@@ -59,10 +68,9 @@ class BufferedPort:
     def used(self) -> int:
         return self._received - self.held
 
-    def unread(self) -> Bits:
-        """A view, good until the next refill."""
-        start, offset = divmod(self._header[FIRST] - self._origin, 8)
-        return Bits(self._bytes[start:], offset + self.held)[offset:]
+    def unread(self) -> tuple[NDArray[np.uint8], int]:
+        """Bytes that are good until the next refill, and the bit where those held begin."""
+        return self._bytes, self._header[FIRST] - self._origin
 
     def _peek(self, count: int) -> int:
         start, offset = divmod(self._header[FIRST] - self._origin, 8)

@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any
 
 from buffon_stream.lanes import LANES, Coin, deposit
-from buffon_stream.lanes.bits import Bits
 from buffon_stream.lanes.parts import Call, Feed, Helper, Opaque, Part, Results, Scratch, Words
 
 
@@ -42,9 +41,6 @@ class Port:
     @property
     def used(self) -> int:
         return self.received - self.held
-
-    def unread(self) -> Bits:
-        return Bits.from_bytes(self.window.to_bytes(self.held // 8 + 1, "little"))[: self.held]
 
 
 def assemble(call: Call, feeds: Sequence[Coin], results: list[int] | None = None) -> Coin:

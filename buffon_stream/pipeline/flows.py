@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import trio
 
+from buffon_stream.blocks.bits import Bits, Block
 from buffon_stream.errors import SourceEnded, log
-from buffon_stream.lanes.bits import Bits, Block
 from buffon_stream.pipeline import health
 from buffon_stream.runtime.nurseries import background_tasks
 from buffon_stream.runtime.producer import Producer

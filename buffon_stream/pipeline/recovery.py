@@ -18,8 +18,8 @@ from typing import Any
 import msgspec
 import trio
 
+from buffon_stream.blocks.bits import Bits
 from buffon_stream.errors import HealthError, RunError, UsageError, log, reason
-from buffon_stream.lanes.bits import Bits
 from buffon_stream.pipeline import checkpoints, fingerprints
 from buffon_stream.pipeline.checkpoints import Checkpoint, SourceState
 from buffon_stream.pipeline.flows import Flow

@@ -11,8 +11,8 @@ from contextlib import asynccontextmanager
 from types import TracebackType
 from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
 
+from buffon_stream.blocks.bits import NO_BITS, Bits
 from buffon_stream.errors import log
-from buffon_stream.lanes.bits import NO_BITS, Bits
 from buffon_stream.locks import ForkSafeLock
 from buffon_stream.runtime import STREAM_VERSION
 from buffon_stream.runtime.channels import Channel, Inbox

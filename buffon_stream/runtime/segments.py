@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import TypeAlias
 
-from buffon_stream.lanes.bits import Block
+from buffon_stream.blocks.bits import Block
 from buffon_stream.machines.nodes import Node, Source, bottom_up
 from buffon_stream.runtime.channels import Channel, Inbox
 from buffon_stream.runtime.dealers import Dealers, Reader, StreamDealer

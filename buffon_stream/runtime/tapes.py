@@ -26,8 +26,8 @@ from typing import Annotated, BinaryIO
 
 import msgspec
 
+from buffon_stream.blocks.bits import Bits
 from buffon_stream.errors import RunError, SourceEnded, UsageError, reason
-from buffon_stream.lanes.bits import Bits
 from buffon_stream.runtime import STREAM_VERSION
 from buffon_stream.runtime.dealers import Dealer, Dealers, Draw, Reader
 from buffon_stream.runtime.segments import Output

@@ -18,13 +18,13 @@ from typing import Any, TypeVar
 
 from greenlet import getcurrent, greenlet
 
-from buffon_stream.lanes.bits import NO_BITS, Bits, Block
+from buffon_stream.blocks.bits import NO_BITS, Bits, Block
 from buffon_stream.lanes.frame import Entry
-from buffon_stream.lanes.kernel import Kernel
 from buffon_stream.lanes.shapes import NotCompilable
 from buffon_stream.machines.nodes import Node, wire
 from buffon_stream.runtime import compiling
 from buffon_stream.runtime.channels import Channel
+from buffon_stream.runtime.kernel import Kernel
 from buffon_stream.runtime.nurseries import wait_for
 from buffon_stream.runtime.sharing import TIME_SLICE, Turns, give_way_if_due
 from buffon_stream.runtime.snapshots import FeedState, TaskState

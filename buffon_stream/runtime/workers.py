@@ -14,8 +14,8 @@ from typing import Any, Protocol
 
 import trio
 
+from buffon_stream.blocks.bits import Block
 from buffon_stream.errors import BuffonError, RunError, UsageError, import_extra, log, reason
-from buffon_stream.lanes.bits import Block
 from buffon_stream.machines.nodes import Node
 from buffon_stream.runtime.dealers import KeyedDealer, dealing
 from buffon_stream.runtime.nurseries import (

@@ -12,7 +12,7 @@ from functools import partial
 
 import trio
 
-from buffon_stream.lanes.bits import NO_BITS, Bits
+from buffon_stream.blocks.bits import NO_BITS, Bits
 from buffon_stream.runtime.channels import Channel
 from buffon_stream.runtime.dealers import Dealer, Dealers, Reader
 from buffon_stream.runtime.nurseries import background_tasks

@@ -8,8 +8,8 @@ from contextlib import closing
 import numpy as np
 from starlette.types import Receive, Send
 
+from buffon_stream.blocks.bits import Block
 from buffon_stream.errors import SourceEnded, describe, log
-from buffon_stream.lanes.bits import Block
 from buffon_stream.pipeline.flows import Flow, piece_size
 from buffon_stream.pipeline.loading import Route
 from buffon_stream.pipeline.status import Status

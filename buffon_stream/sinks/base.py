@@ -10,8 +10,8 @@ import msgspec
 import numpy as np
 import trio
 
+from buffon_stream.blocks.bits import Block, as_array
 from buffon_stream.errors import UsageError
-from buffon_stream.lanes.bits import Block, as_array
 from buffon_stream.runtime.sharing import in_thread
 from buffon_stream.sinks.disk import Checksum
 from buffon_stream.sinks.formats import Encoder, encoder

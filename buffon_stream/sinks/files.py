@@ -14,8 +14,8 @@ import numpy as np
 import trio
 from msgspec.structs import replace
 
+from buffon_stream.blocks.bits import NO_BITS, Bits, Block
 from buffon_stream.errors import RunError, UsageError, reason
-from buffon_stream.lanes.bits import NO_BITS, Bits, Block
 from buffon_stream.runtime.sharing import in_thread
 from buffon_stream.sinks.base import Column, Mark, Sink
 from buffon_stream.sinks.disk import Checksum, is_locked, make_folder_for, open_locked, sync_folder

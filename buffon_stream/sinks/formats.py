@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from buffon_stream.blocks.bits import NO_BITS, Bits, Block, as_array
 from buffon_stream.errors import UsageError, choose_from, import_extra
-from buffon_stream.lanes.bits import NO_BITS, Bits, Block, as_array
 
 FORMATS = ("text", "packed", "npy", "csv", "jsonl", "arrow", "parquet")
 TEXT_FORMATS = ("text", "csv", "jsonl")

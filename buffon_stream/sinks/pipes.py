@@ -13,8 +13,8 @@ from collections.abc import Callable
 
 import trio
 
+from buffon_stream.blocks.bits import Block
 from buffon_stream.errors import RunError, UsageError, reason
-from buffon_stream.lanes.bits import Block
 from buffon_stream.runtime.sharing import in_thread
 from buffon_stream.sinks.base import Column, ReaderLeft, Sink
 from buffon_stream.sinks.formats import TEXT_FORMATS

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from buffon_stream.blocks.bits import Block, as_array
 from buffon_stream.errors import import_extra, log
-from buffon_stream.lanes.bits import Block, as_array
 from buffon_stream.sinks.base import Column, Mark
 from buffon_stream.sinks.disk import Checksum, sync_folder
 from buffon_stream.sinks.files import CHECKED_BYTES, FileSink

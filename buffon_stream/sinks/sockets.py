@@ -8,8 +8,8 @@ from urllib.parse import urlsplit
 
 import trio
 
+from buffon_stream.blocks.bits import Bits, Block
 from buffon_stream.errors import UsageError, log, reason
-from buffon_stream.lanes.bits import Bits, Block
 from buffon_stream.runtime.sharing import give_way_if_due
 from buffon_stream.sinks.base import Column, Sink
 

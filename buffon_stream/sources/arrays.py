@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from buffon_stream.blocks.bits import Bits
 from buffon_stream.errors import InputFormatError
-from buffon_stream.lanes.bits import Bits
 from buffon_stream.sources.feeds import Feed
 from buffon_stream.sources.spellings import ACCEPTED, shown, toss_of_value
 

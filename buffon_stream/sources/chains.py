@@ -7,8 +7,8 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
+from buffon_stream.blocks.bits import Bits
 from buffon_stream.errors import HealthError, UsageError
-from buffon_stream.lanes.bits import Bits
 from buffon_stream.machines.factories import promised_maxima
 from buffon_stream.runtime.dealers import BitSource
 from buffon_stream.runtime.segments import Output

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from buffon_stream.blocks.bits import Bits
 from buffon_stream.errors import InputFormatError, import_extra, reason
-from buffon_stream.lanes.bits import Bits
 from buffon_stream.sources.columns import chosen_column
 from buffon_stream.sources.delimited import SAMPLE
 from buffon_stream.sources.feeds import Feed

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from buffon_stream.lanes.bits import NO_BITS, Bits
+from buffon_stream.blocks.bits import NO_BITS, Bits
 from buffon_stream.sources.bookmarks import Trail
 
 Tosses: TypeAlias = NDArray[np.bool_]

@@ -7,8 +7,8 @@ from pathlib import PurePath
 
 import numpy as np
 
+from buffon_stream.blocks.bits import Bits
 from buffon_stream.errors import InputFormatError
-from buffon_stream.lanes.bits import Bits
 from buffon_stream.sources.arrays import checked as checked
 from buffon_stream.sources.arrays import items, npy_reader
 from buffon_stream.sources.bookmarks import Trail

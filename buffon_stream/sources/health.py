@@ -13,8 +13,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from buffon_stream.blocks.bits import NO_BITS, Bits
 from buffon_stream.errors import HealthError
-from buffon_stream.lanes.bits import NO_BITS, Bits
 from buffon_stream.sources.byte_counts import ByteCounts
 
 WINDOW = 128  # bytes: NIST's 1,024 bits for a binary source

@@ -9,8 +9,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from buffon_stream.blocks.bits import Bits
 from buffon_stream.errors import InputFormatError, near_miss
-from buffon_stream.lanes.bits import Bits
 from buffon_stream.sources.columns import chosen_column
 from buffon_stream.sources.delimited import SAMPLE, is_blank
 from buffon_stream.sources.feeds import Feed

@@ -6,8 +6,8 @@ import re
 import warnings
 from collections.abc import Callable, Iterator
 
+from buffon_stream.blocks.bits import Bits
 from buffon_stream.errors import BuffonWarning, InputFormatError, log, near_miss
-from buffon_stream.lanes.bits import Bits
 from buffon_stream.sources import delimited
 from buffon_stream.sources.columns import announce, likely_columns
 from buffon_stream.sources.delimited import LONGEST_PREAMBLE, SPACES, Row

@@ -5,8 +5,8 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 
+from buffon_stream.blocks.bits import Bits
 from buffon_stream.errors import SourceEnded
-from buffon_stream.lanes.bits import Bits
 from buffon_stream.runtime.sharing import in_thread
 from buffon_stream.sources.bookmarks import Place, Trail
 from buffon_stream.sources.byte_streams import ByteStream

@@ -20,8 +20,8 @@ from typing import Any
 import numpy as np
 import trio
 
+from buffon_stream.blocks.bits import Bits
 from buffon_stream.errors import InputFormatError, SourceEnded, UsageError
-from buffon_stream.lanes.bits import Bits
 from buffon_stream.runtime.nurseries import call_user
 from buffon_stream.runtime.sharing import in_thread
 from buffon_stream.sources.decoding import checked

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from buffon_stream.blocks.bits import Bits
 from buffon_stream.errors import InputFormatError
-from buffon_stream.lanes.bits import Bits
 from buffon_stream.sources.delimited import (
     cells_of,
     even_cells,

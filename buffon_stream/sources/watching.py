@@ -10,8 +10,8 @@ import warnings
 
 from buffon_stream.algebra.ranges import Range
 from buffon_stream.analysis.chance import surprise
+from buffon_stream.blocks.bits import Bits
 from buffon_stream.errors import BuffonWarning
-from buffon_stream.lanes.bits import Bits
 
 _PLAINLY = math.log(1e-9)  # a chance below this, for one look at the tosses so far
 

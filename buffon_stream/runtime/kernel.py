@@ -8,17 +8,19 @@ small last word. This schedule is part of the stream's version.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Protocol
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from buffon_stream.blocks.bits import NO_BITS, Bits, Block
 from buffon_stream.lanes import LANES, Array, Coin, bit_length, low_bits, toss
-from buffon_stream.lanes.bits import NO_BITS, Bits, Block
-from buffon_stream.lanes.frame import Entry, Frame, Supply
+from buffon_stream.lanes.frame import BufferedPort, Entry, Frame
 from buffon_stream.lanes.interpreter import Port, assemble
 from buffon_stream.lanes.parts import Call, Results, Words
 from buffon_stream.lanes.shapes import Shape, lay_out
+
+Supply: TypeAlias = Callable[[int], Bits]  # given how many bits are missing, gives at least one
 
 
 def lane_count(made: int) -> int:
@@ -49,12 +51,6 @@ def fill_with_numbers(block: Array, progress: Array, law: Coin, out: Array, stop
         progress[0] = made
 
 
-class _Counted(Protocol):
-    @property
-    def used(self) -> int: ...
-    def unread(self) -> Bits: ...
-
-
 class Kernel:
     """Call `interpret` or `link`, then `fill` and `take` for each block.
 
@@ -71,7 +67,7 @@ class Kernel:
         self._frame: Frame | None = None
         self._feeds: Sequence[Port] = ()
         self._slicers: Sequence[_Slicer] = ()
-        self._ports: Mapping[int, _Counted] = {}
+        self._ports: Mapping[int, Port | BufferedPort] = {}
 
     @property
     def made(self) -> int:
@@ -81,8 +77,13 @@ class Kernel:
         return self._ports[feed].used if feed in self._ports else 0
 
     def unread(self, feed: int) -> Bits:
-        rest = [self._slicers[feed].rest] if self._slicers else []
-        return Bits.join([self._ports[feed].unread(), *rest]) if feed in self._ports else NO_BITS
+        if isinstance(port := self._ports.get(feed), Port):
+            window = Bits.from_bytes(port.window.to_bytes(port.held // 8 + 1, "little"))
+            return Bits.join([window[: port.held], self._slicers[feed].rest])
+        if port is None:
+            return NO_BITS
+        data, start = port.unread()
+        return Bits(data, start + port.held)[start:]
 
     def _driver(self) -> Call:
         state = Words(self._block), Words(self.progress), self._call
@@ -95,7 +96,7 @@ class Kernel:
 
     def link(self, entry: Entry, supplies: Sequence[Supply], pause: Callable[[], object]) -> None:
         self._frame = Frame(entry, lay_out(self._driver())[1], supplies, pause)
-        self._ports, self._slicers = self._frame.ports, ()
+        self._ports = self._frame.ports
 
     def interpret(self, supplies: Sequence[Supply], pause: Callable[[], object]) -> None:
         self._slicers = [_Slicer(supply, pause) for supply in supplies]

@@ -1,0 +1,1 @@
+"""What channels carry: packed bits, and arrays of numbers."""
