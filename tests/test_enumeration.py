@@ -10,9 +10,9 @@ from helpers import graph, tosses
 import buffon_stream as bs
 from buffon_stream.analysis.brackets import bracket
 from buffon_stream.blocks.bits import Bits, as_array
+from buffon_stream.graph.catalogue import _MACHINES
+from buffon_stream.graph.nodes import FLIP, bottom_up, wire
 from buffon_stream.lanes.cache import compiled_entry
-from buffon_stream.machines.catalogue import _MACHINES
-from buffon_stream.machines.nodes import FLIP, bottom_up, wire
 from buffon_stream.runtime.kernel import Kernel
 
 BIASES = {"x": Fraction(1, 8), "y": Fraction(7, 8)}

@@ -4,7 +4,7 @@ import ast
 
 from helpers import ROOT
 
-LAYERS = ["errors", "limits", "locks", "lanes", "blocks", "algebra", "machines", "language", "analysis", "runtime",
+LAYERS = ["errors", "limits", "locks", "lanes", "blocks", "algebra", "graph", "machines", "laws", "language", "analysis", "runtime",
           "sources", "sinks", "pipeline", "server", "api", "aio", "cli", "__main__"]  # fmt: skip
 HOMES = {"numba": {"lanes"}, "llvmlite": {"lanes"}, "trio": set(LAYERS[LAYERS.index("runtime") :])}
 

@@ -8,8 +8,8 @@ from helpers import graph
 
 import buffon_stream as bs
 from buffon_stream.blocks.bits import Bits, as_array
+from buffon_stream.graph.nodes import wire
 from buffon_stream.lanes.cache import compiled_entry
-from buffon_stream.machines.nodes import wire
 from buffon_stream.runtime.kernel import Kernel
 
 

@@ -16,9 +16,9 @@ from fractions import Fraction
 from functools import partial
 
 from buffon_stream.algebra.ranges import Range
+from buffon_stream.graph.nodes import FLIP, Node, Source, bottom_up, wire
 from buffon_stream.lanes import LANES
 from buffon_stream.lanes.interpreter import Port, assemble
-from buffon_stream.machines.nodes import FLIP, Node, Source, bottom_up, wire
 
 _GRID = 1 << 64  # brackets are rounded outward to this, to keep the fractions short
 _LONGEST_PATH = 2000

@@ -15,7 +15,7 @@ from buffon_stream.analysis.brackets import bracket
 from buffon_stream.analysis.chance import surprise
 from buffon_stream.analysis.formulas import formula
 from buffon_stream.analysis.values import Values
-from buffon_stream.machines.nodes import Node
+from buffon_stream.graph.nodes import Node
 
 _TOO_SURPRISING = 15
 _SLACK = 1e-6  # for the error of a value that is computed in floats, by quadrature at worst

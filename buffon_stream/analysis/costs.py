@@ -14,9 +14,9 @@ from flint import fmpq, fmpq_poly
 
 from buffon_stream.analysis.scalar import scalar_machine
 from buffon_stream.errors import RunError
+from buffon_stream.graph.nodes import Node
 from buffon_stream.lanes.interpreter import Port
 from buffon_stream.language.recursion import room_to_recurse
-from buffon_stream.machines.nodes import Node
 
 QUANTILES = (50, 90, 99, 99.9)
 _LONGEST_SAMPLE = 20_000_000  # flips and tosses

@@ -11,12 +11,12 @@ from buffon_stream.algebra.functions import rational_power
 from buffon_stream.algebra.polynomials import as_ratio
 from buffon_stream.algebra.text import bracketed, show
 from buffon_stream.errors import ExpressionError
+from buffon_stream.graph.nodes import FLIP, Node, Source, Variable, bottom_up
 from buffon_stream.lanes.parts import Constant
 from buffon_stream.language.meaning import Scope
 from buffon_stream.language.recursion import room_to_recurse
 from buffon_stream.machines.bags import integrate
 from buffon_stream.machines.custom import python
-from buffon_stream.machines.nodes import FLIP, Node, Source, Variable, bottom_up
 
 _LONGEST_SIMPLIFIED = 150  # characters
 _PLACEHOLDER = re.compile(r"(?<=[(])_(\d+)_(?=[,)])|_(\d+)_")

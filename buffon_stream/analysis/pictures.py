@@ -9,7 +9,7 @@ from pathlib import Path
 from buffon_stream.analysis.costs import Distribution
 from buffon_stream.analysis.formulas import formulas
 from buffon_stream.errors import UsageError, import_extra, reason
-from buffon_stream.machines.nodes import Node, Source
+from buffon_stream.graph.nodes import Node, Source
 
 
 def _shorten(text: str, width: int) -> str:

@@ -11,9 +11,9 @@ from typing import TypeAlias
 
 import numpy as np
 
+from buffon_stream.graph.nodes import Node, Source, wire
 from buffon_stream.lanes import LANES, Coin
 from buffon_stream.lanes.interpreter import Port, assemble
-from buffon_stream.machines.nodes import Node, Source, wire
 
 Sample: TypeAlias = bool | int | float
 

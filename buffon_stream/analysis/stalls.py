@@ -10,9 +10,9 @@ import numpy as np
 from buffon_stream.algebra.ranges import Range
 from buffon_stream.analysis.formulas import formula
 from buffon_stream.analysis.values import Values, corners, quadrature
+from buffon_stream.graph.nodes import Node, bottom_up
 from buffon_stream.language.recursion import room_to_recurse
 from buffon_stream.machines.bags import integrate
-from buffon_stream.machines.nodes import Node, bottom_up
 from buffon_stream.machines.schema import polylogarithm, schema_trials
 from buffon_stream.machines.series import entropy, root
 

@@ -16,10 +16,10 @@ from numpy.typing import NDArray
 
 from buffon_stream.algebra.balls import approximate
 from buffon_stream.algebra.forms import Form
+from buffon_stream.graph.nodes import FLIP, Argument, Node, Source, Variable, bottom_up
 from buffon_stream.lanes.parts import Constant
 from buffon_stream.language.recursion import room_to_recurse
 from buffon_stream.machines.bags import integrate
-from buffon_stream.machines.nodes import FLIP, Argument, Node, Source, Variable, bottom_up
 
 _GRID_POINTS = 400_000  # for all the variables of nested integrals together
 

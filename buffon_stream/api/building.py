@@ -9,10 +9,10 @@ from typing import Any, overload
 from buffon_stream.algebra.functions import FUNCTIONS
 from buffon_stream.algebra.scalars import plain
 from buffon_stream.errors import ExpressionError
+from buffon_stream.graph.catalogue import CATALOGUE
 from buffon_stream.language.expressions import Expression, Graph, call, expression
 from buffon_stream.language.meaning import require_free_name
 from buffon_stream.language.parser import parse
-from buffon_stream.machines.catalogue import CATALOGUE
 from buffon_stream.machines.custom import Custom
 
 VOCABULARY = (*CATALOGUE, *FUNCTIONS)

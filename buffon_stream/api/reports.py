@@ -19,10 +19,10 @@ from buffon_stream.analysis.values import value
 from buffon_stream.api.requests import OUTPUT_NAME, Formula, Request, plan
 from buffon_stream.api.sampling import collected
 from buffon_stream.errors import UsageError, import_extra, near_miss
+from buffon_stream.graph.catalogue import require
+from buffon_stream.graph.nodes import Node, substituted
 from buffon_stream.language.expressions import expression
 from buffon_stream.language.meaning import Scope
-from buffon_stream.machines.catalogue import require
-from buffon_stream.machines.nodes import Node, substituted
 from buffon_stream.machines.numbers import known, require_probability
 from buffon_stream.machines.schema import exact_share
 from buffon_stream.pipeline.quantities import sample_count

@@ -13,9 +13,9 @@ from typing import Any, TypeAlias, TypedDict
 from buffon_stream.algebra.ranges import Range
 from buffon_stream.algebra.scalars import plain
 from buffon_stream.errors import UsageError, near_miss
+from buffon_stream.graph.nodes import Node
 from buffon_stream.language.expressions import Expression, expression
 from buffon_stream.language.meaning import Scope
-from buffon_stream.machines.nodes import Node
 from buffon_stream.pipeline.quantities import sample_count
 from buffon_stream.pipeline.sessions import Options, Session, open_session
 from buffon_stream.runtime.producer import Producer

@@ -5,7 +5,8 @@ from __future__ import annotations
 import argparse
 import json
 
-from buffon_stream.machines.catalogue import CATALOGUE
+from buffon_stream import laws as laws  # it fills the catalogue
+from buffon_stream.graph.catalogue import CATALOGUE
 
 
 def main(arguments: argparse.Namespace) -> int:

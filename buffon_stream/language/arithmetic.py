@@ -8,8 +8,8 @@ from functools import cache
 
 from buffon_stream.algebra.forms import Form, product, total
 from buffon_stream.algebra.functions import FUNCTIONS, power
+from buffon_stream.graph.catalogue import require
 from buffon_stream.language.expressions import Expression
-from buffon_stream.machines.catalogue import require
 
 _OPERATIONS: dict[str, Callable[[list[Form]], Form]] = {
     "sum": total,

@@ -15,6 +15,8 @@ from buffon_stream.algebra.functions import FUNCTIONS
 from buffon_stream.algebra.ranges import Range
 from buffon_stream.algebra.text import show
 from buffon_stream.errors import ExpressionError, near_miss
+from buffon_stream.graph.catalogue import CATALOGUE, Scaled, require
+from buffon_stream.graph.nodes import FLIP, Node, input_coin
 from buffon_stream.language.arithmetic import combined, comma_hint, is_arithmetic, readings
 from buffon_stream.language.expressions import Expression, Graph
 from buffon_stream.language.parser import is_name, parse
@@ -22,10 +24,8 @@ from buffon_stream.language.planner import Planner
 from buffon_stream.language.recursion import room_to_recurse
 from buffon_stream.language.refusals import NoMachine, refusal
 from buffon_stream.machines.bags import Body
-from buffon_stream.machines.catalogue import CATALOGUE, Scaled, require
 from buffon_stream.machines.custom import Custom
 from buffon_stream.machines.finite import State, finite_graph
-from buffon_stream.machines.nodes import FLIP, Node, input_coin
 from buffon_stream.machines.numbers import known
 from buffon_stream.machines.schema import Permutations, builtin_class, custom_class
 

@@ -10,9 +10,9 @@ from buffon_stream.algebra.forms import Form, Unknown
 from buffon_stream.algebra.polynomials import as_ratio
 from buffon_stream.algebra.ranges import UNIT, Range, bounds
 from buffon_stream.errors import ExpressionError
+from buffon_stream.graph.nodes import Node, Source
 from buffon_stream.language.rules import RULES, Found, stretch
 from buffon_stream.machines.combinators import all_of
-from buffon_stream.machines.nodes import Node, Source
 from buffon_stream.machines.numbers import known
 
 _RESPELLED_DEGREE = 16

@@ -32,12 +32,12 @@ from buffon_stream.algebra.forms import (
 from buffon_stream.algebra.functions import atan, cos, exp, log, rational_power, sin
 from buffon_stream.algebra.polynomials import as_ratio, is_affine, nonnegative_bernstein, pinned
 from buffon_stream.errors import ExpressionError
+from buffon_stream.graph.catalogue import node, require
+from buffon_stream.graph.nodes import Node
 from buffon_stream.machines import series
-from buffon_stream.machines.catalogue import node, require
 from buffon_stream.machines.combinators import ALWAYS, all_of, cond, mixture, opposite, repeated
 from buffon_stream.machines.factories import linear, two_coin
 from buffon_stream.machines.finite import bernstein
-from buffon_stream.machines.nodes import Node
 from buffon_stream.machines.numbers import known
 
 if TYPE_CHECKING:

@@ -1,16 +1,14 @@
-"""The algorithms, one file per family. They do no I/O and know nothing of Trio.
+"""Machines that give coins, one file per family. They do no I/O and know nothing of Trio.
 
-Importing the package fills `catalogue.CATALOGUE`.
+Importing the package enters them in `CATALOGUE`.
 """
 
 from buffon_stream.machines import (
     combinators,
     constants,
-    continuous,
     factories,
     finite,
     grammars,
-    laws,
     numbers,
     schema,
     walks,
@@ -19,11 +17,9 @@ from buffon_stream.machines import (
 __all__ = [
     "combinators",
     "constants",
-    "continuous",
     "factories",
     "finite",
     "grammars",
-    "laws",
     "numbers",
     "schema",
     "walks",

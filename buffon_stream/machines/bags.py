@@ -9,10 +9,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
+from buffon_stream.graph.catalogue import kernel, named, node
+from buffon_stream.graph.nodes import Node, Variable
 from buffon_stream.lanes import Coin, Register, toss
-from buffon_stream.machines.catalogue import kernel, named, node
 from buffon_stream.machines.combinators import ALWAYS, all_of
-from buffon_stream.machines.nodes import Node, Variable
 
 Bag: TypeAlias = Register  # shared by the machines that name it, where a Register is private
 Name: TypeAlias = str

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Sequence
 from functools import reduce
 
 from buffon_stream.algebra.forms import ONE, Form, total
+from buffon_stream.graph.catalogue import BOUNDED, kernel, named, node
+from buffon_stream.graph.nodes import FLIP, Node
 from buffon_stream.lanes import Coin, toss
-from buffon_stream.machines.catalogue import BOUNDED, kernel, named, node
-from buffon_stream.machines.nodes import FLIP, Node
 from buffon_stream.machines.numbers import known
 
 ALWAYS, NEVER = known(1), known(0)

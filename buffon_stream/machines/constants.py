@@ -7,11 +7,11 @@ from fractions import Fraction
 
 import numpy as np
 
+from buffon_stream.graph.catalogue import kernel, named, node
+from buffon_stream.graph.nodes import FLIP, Node
 from buffon_stream.lanes import Coin, Register, Tables, bit_length, toss
 from buffon_stream.machines.bags import averaged, digit, empty
-from buffon_stream.machines.catalogue import kernel, named, node
 from buffon_stream.machines.combinators import all_of, conj, even, mean, opposite, repeat, square
-from buffon_stream.machines.nodes import FLIP, Node
 from buffon_stream.machines.numbers import binary, digit_rows, known, ratio
 
 _THIRD = Fraction(1, 3)

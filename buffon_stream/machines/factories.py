@@ -11,9 +11,7 @@ from typing import Any
 from buffon_stream.algebra.balls import enclosure, sign
 from buffon_stream.algebra.forms import ONE, Form, as_form
 from buffon_stream.algebra.text import show
-from buffon_stream.lanes import Coin, Table, Tables, each, toss
-from buffon_stream.lanes.parts import LazyTable
-from buffon_stream.machines.catalogue import (
+from buffon_stream.graph.catalogue import (
     LARGEST_INTEGER,
     kernel,
     named,
@@ -21,8 +19,10 @@ from buffon_stream.machines.catalogue import (
     require,
     require_positive,
 )
+from buffon_stream.graph.nodes import Node, Source, bottom_up
+from buffon_stream.lanes import Coin, Table, Tables, each, toss
+from buffon_stream.lanes.parts import LazyTable
 from buffon_stream.machines.combinators import all_of, mean, opposite
-from buffon_stream.machines.nodes import Node, Source, bottom_up
 from buffon_stream.machines.numbers import binary, digit_rows, known
 
 _PROMISED = "mean of order 1/eps"

@@ -12,11 +12,11 @@ import numpy as np
 from buffon_stream import limits
 from buffon_stream.algebra.forms import ZERO, Form, short_key
 from buffon_stream.errors import near_miss
+from buffon_stream.graph.catalogue import BOUNDED, kernel, named, node, require, require_count
+from buffon_stream.graph.nodes import Node
 from buffon_stream.lanes import Array, Coin, Coins, Register, Tables, bit_length, toss, toss_nth
 from buffon_stream.lanes.parts import Words
-from buffon_stream.machines.catalogue import BOUNDED, kernel, named, node, require, require_count
 from buffon_stream.machines.combinators import ALWAYS, NEVER
-from buffon_stream.machines.nodes import Node
 from buffon_stream.machines.numbers import binary, digit_rows, require_probability
 
 

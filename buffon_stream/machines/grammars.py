@@ -9,11 +9,11 @@ import numpy as np
 
 from buffon_stream import limits
 from buffon_stream.errors import near_miss
+from buffon_stream.graph.catalogue import kernel, named, node, require, require_count
+from buffon_stream.graph.nodes import Node
 from buffon_stream.lanes import LANES, Array, Coin, Register, each, toss
 from buffon_stream.lanes.parts import Words
-from buffon_stream.machines.catalogue import kernel, named, node, require, require_count
 from buffon_stream.machines.combinators import INFINITE_AT_ONE
-from buffon_stream.machines.nodes import Node
 
 Rules: TypeAlias = dict[str, dict[str, list[str]]]  # symbol -> first letter -> symbols after it
 _LETTERS = "TH"

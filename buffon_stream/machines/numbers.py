@@ -10,10 +10,10 @@ from buffon_stream.algebra.digits import ALL_ONES, HALF_DIGIT, Digits
 from buffon_stream.algebra.forms import HALF, Form, as_form
 from buffon_stream.algebra.text import show
 from buffon_stream.errors import ExpressionError
+from buffon_stream.graph.catalogue import kernel, named, node
+from buffon_stream.graph.nodes import FLIP, Node
 from buffon_stream.lanes import Coin, Table, bit_length, low_bits, popcount, toss
 from buffon_stream.lanes.parts import LazyTable, LazyTables
-from buffon_stream.machines.catalogue import kernel, named, node
-from buffon_stream.machines.nodes import FLIP, Node
 
 
 def usual_rounds(lanes: int) -> int:

@@ -19,12 +19,12 @@ import numpy as np
 
 from buffon_stream import limits
 from buffon_stream.errors import near_miss
+from buffon_stream.graph.catalogue import kernel, named, node, require, require_count
+from buffon_stream.graph.nodes import Argument, Node
 from buffon_stream.lanes import Array, Coin, Oracle, Register, ask, each, toss
 from buffon_stream.lanes.parts import Helper
 from buffon_stream.machines.bags import below, digit, empty
-from buffon_stream.machines.catalogue import kernel, named, node, require, require_count
 from buffon_stream.machines.combinators import INFINITE_AT_ONE
-from buffon_stream.machines.nodes import Argument, Node
 from buffon_stream.machines.walks import geometric_mixture
 
 ALL, SORTED, CYCLIC, ALTERNATING_EVEN, ALTERNATING_ODD, CUSTOM = range(6)

@@ -13,12 +13,12 @@ import numpy as np
 
 from buffon_stream.algebra.balls import ceiling, floor
 from buffon_stream.algebra.forms import ZERO, Form
+from buffon_stream.graph.catalogue import kernel, node, require_count
+from buffon_stream.graph.nodes import FLIP, Node
 from buffon_stream.lanes import Coin, toss
 from buffon_stream.machines.bags import Body, averaged, integral
-from buffon_stream.machines.catalogue import kernel, node, require_count
 from buffon_stream.machines.combinators import all_of, conj, mean, opposite, repeated
 from buffon_stream.machines.factories import barker
-from buffon_stream.machines.nodes import FLIP, Node
 from buffon_stream.machines.numbers import known, ratio
 
 

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from buffon_stream.graph.catalogue import kernel, named, node, require_count
+from buffon_stream.graph.nodes import Node
 from buffon_stream.lanes import Coin, each, toss
-from buffon_stream.machines.catalogue import kernel, named, node, require_count
 from buffon_stream.machines.combinators import INFINITE_AT_ONE
-from buffon_stream.machines.nodes import Node
 from buffon_stream.machines.numbers import count_heads, ratio
 
 

@@ -14,11 +14,11 @@ from msgspec import Struct
 
 from buffon_stream.algebra.functions import FUNCTIONS
 from buffon_stream.errors import UsageError, near_miss
+from buffon_stream.graph.nodes import Node
 from buffon_stream.language.expressions import Expression, Graph, expression
 from buffon_stream.language.meaning import Scope, require_free_name
 from buffon_stream.language.parser import parse
 from buffon_stream.machines.custom import Custom
-from buffon_stream.machines.nodes import Node
 from buffon_stream.pipeline.documents import Document, read_text
 from buffon_stream.pipeline.quantities import sample_count, sample_rate
 from buffon_stream.pipeline.user_code import PythonName as PythonName

@@ -14,7 +14,7 @@ from functools import partial
 from typing import TypeAlias
 
 from buffon_stream.blocks.bits import Block
-from buffon_stream.machines.nodes import Node, Source, bottom_up
+from buffon_stream.graph.nodes import Node, Source, bottom_up
 from buffon_stream.runtime.channels import Channel, Inbox
 from buffon_stream.runtime.dealers import Dealers, Reader, StreamDealer
 from buffon_stream.runtime.nurseries import background_tasks

@@ -19,9 +19,9 @@ from typing import Any, TypeVar
 from greenlet import getcurrent, greenlet
 
 from buffon_stream.blocks.bits import NO_BITS, Bits, Block
+from buffon_stream.graph.nodes import Node, wire
 from buffon_stream.lanes.frame import Entry
 from buffon_stream.lanes.shapes import NotCompilable
-from buffon_stream.machines.nodes import Node, wire
 from buffon_stream.runtime import compiling
 from buffon_stream.runtime.channels import Channel
 from buffon_stream.runtime.kernel import Kernel

@@ -16,7 +16,7 @@ import trio
 
 from buffon_stream.blocks.bits import Block
 from buffon_stream.errors import BuffonError, RunError, UsageError, import_extra, log, reason
-from buffon_stream.machines.nodes import Node
+from buffon_stream.graph.nodes import Node
 from buffon_stream.runtime.dealers import KeyedDealer, dealing
 from buffon_stream.runtime.nurseries import (
     LoopThread,

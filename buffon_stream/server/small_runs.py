@@ -18,10 +18,10 @@ import numpy as np
 from greenlet import getcurrent, greenlet
 
 from buffon_stream.blocks.bits import Bits, Block
+from buffon_stream.graph.nodes import Node, Source, bottom_up, wire
 from buffon_stream.lanes import LANES, Coin, low_bits
 from buffon_stream.lanes.interpreter import Port, assemble
 from buffon_stream.lanes.parts import Call
-from buffon_stream.machines.nodes import Node, Source, bottom_up, wire
 from buffon_stream.runtime.dealers import Dealers, KeyedDealer, Reader, byte_generator
 from buffon_stream.runtime.kernel import lane_count
 from buffon_stream.runtime.segments import Send

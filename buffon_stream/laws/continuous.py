@@ -8,11 +8,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from buffon_stream.graph.catalogue import kernel, named, node
+from buffon_stream.graph.nodes import FLIP, Node, Variable
 from buffon_stream.lanes import Array, Coin, bit_length, each, low_bits, toss
 from buffon_stream.machines.bags import Bag, empty, uniform_variable
-from buffon_stream.machines.catalogue import kernel, named, node
 from buffon_stream.machines.combinators import all_of, repeat
-from buffon_stream.machines.nodes import FLIP, Node, Variable
 from buffon_stream.machines.series import decay
 
 _SIGN = -(1 << 63)

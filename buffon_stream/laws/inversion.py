@@ -19,10 +19,10 @@ from numpy.typing import NDArray
 
 from buffon_stream.algebra.balls import ceiling_of, floor_of, precision, precisions
 from buffon_stream.errors import ExpressionError
+from buffon_stream.graph.catalogue import kernel, node
+from buffon_stream.graph.nodes import Node
 from buffon_stream.lanes import Array, Coin, Flip, Oracle, ask, each, held, peek, skip, toss
 from buffon_stream.lanes.parts import Helper, Words
-from buffon_stream.machines.catalogue import kernel, node
-from buffon_stream.machines.nodes import Node
 
 EDGE_BITS = 62
 _UNLISTED_BITS = 22  # a table of `scale` bits leaves 2**(22 - scale) of the mass to the next one

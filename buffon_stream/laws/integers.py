@@ -12,6 +12,16 @@ from flint import acb, arb
 from buffon_stream.algebra.balls import approximate, ball, floor, sign
 from buffon_stream.algebra.forms import ONE, ZERO, Form, short_key
 from buffon_stream.algebra.text import show
+from buffon_stream.graph.catalogue import (
+    Scaled,
+    kernel,
+    named,
+    node,
+    require,
+    require_count,
+    require_positive,
+)
+from buffon_stream.graph.nodes import Node
 from buffon_stream.lanes import (
     Array,
     Coin,
@@ -23,20 +33,10 @@ from buffon_stream.lanes import (
     toss,
     toss_nth,
 )
-from buffon_stream.machines.catalogue import (
-    Scaled,
-    kernel,
-    named,
-    node,
-    require,
-    require_count,
-    require_positive,
-)
+from buffon_stream.laws.inversion import Law, listed, weighted
+from buffon_stream.laws.staircase import sampler
 from buffon_stream.machines.combinators import INFINITE_AT_ONE
-from buffon_stream.machines.inversion import Law, listed, weighted
-from buffon_stream.machines.nodes import Node
 from buffon_stream.machines.numbers import count_heads, ratio, require_probability
-from buffon_stream.machines.staircase import sampler
 
 Weights: TypeAlias = tuple[Callable[[int], arb], arb]
 _ENTROPY = "about its entropy in flips"

@@ -1,0 +1,106 @@
+"""Registering machines. Parsing, `explain`, `machines` and the docs table all read this."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+from buffon_stream.algebra.balls import sign
+from buffon_stream.algebra.forms import Form
+from buffon_stream.algebra.text import show
+from buffon_stream.errors import ExpressionError
+from buffon_stream.graph.nodes import Argument, Machine, Node, is_supplied
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+BOUNDED = "bounded"
+FINITE = "finite mean"
+LARGEST_INTEGER = (1 << 62) - 1  # of a count that a kernel takes
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A name in the language. The signature's annotations say what each argument must be."""
+
+    name: str
+    signature: inspect.Signature
+    build: Callable[..., Node]
+    section: str
+    law: str
+    cost: str
+
+    @property
+    def usage(self) -> str:
+        words = [
+            p.name if p.default is p.empty else f"{p.name}={_default(p.default)}"
+            for p in self.signature.parameters.values()
+        ]
+        return f"{self.name}({', '.join(words)})"
+
+
+def _default(value: object) -> str:
+    return show(value) if isinstance(value, Form) else str(value)
+
+
+@dataclass(frozen=True)
+class Scaled:
+    """A known number times a coin. A known number alone has no coin."""
+
+    scale: Form
+    coin: Node | None
+
+
+CATALOGUE: dict[str, Entry] = {}
+_MACHINES: dict[Callable[..., Any], Machine] = {}
+
+
+def node(function: Callable[..., Any], *arguments: Argument) -> Node:
+    """A kernel applied to its arguments."""
+    return Node(_MACHINES[function], *arguments)
+
+
+def kernel(
+    formula: str | Callable[..., str], value: Callable[..., Any], **facts: Any
+) -> Callable[[F], F]:
+    """Register a kernel with the facts of its `Machine`. Its name is part of the seeded stream."""
+
+    def register(function: F) -> F:
+        _MACHINES[function] = Machine(function.__name__, function, formula, value, **facts)
+        return function
+
+    return register
+
+
+def named(section: str, cost: str = FINITE) -> Callable[[F], F]:
+    """Give users a kernel, or a function that builds a node. Its first line states its law."""
+
+    def register(function: F) -> F:
+        name = function.__name__
+        law = (function.__doc__ or "").partition("\n")[0]
+        signature = inspect.signature(function)
+        build: Callable[..., Node] = function
+        if machine := _MACHINES.get(function):
+            signature = inspect.Signature([p for p in machine.parameters if not is_supplied(p)])
+            build = partial(node, function)
+        CATALOGUE[name] = Entry(name, signature, build, section, law, cost)
+        return function
+
+    return register
+
+
+def require(condition: bool, problem: str) -> None:
+    if not condition:
+        raise ExpressionError(problem)
+
+
+def require_count(name: str, value: int, least: int, most: int = LARGEST_INTEGER) -> None:
+    require(value >= least, f"{name} must be at least {least}, not {value}")
+    require(value <= most, f"{name} must be at most {most:,}")
+
+
+def require_positive(name: str, value: Form, or_zero: bool = False) -> None:
+    wanted = "must not be negative" if or_zero else "must be positive"
+    require(sign(value) >= (0 if or_zero else 1), f"{name} {wanted}, and it is {show(value)}")
