@@ -1,6 +1,9 @@
 """Each folder imports only from those above it."""
 
 import ast
+import graphlib
+import subprocess
+import sys
 
 from helpers import ROOT
 
@@ -25,3 +28,31 @@ def test_imports_follow_the_layers():
             assert layer in HOMES.get(top, {layer}), path
             if top == "buffon_stream" and rest != ["__version__"]:
                 assert LAYERS.index(rest[0]) <= LAYERS.index(layer), path
+
+
+def test_no_files_import_each_other():
+    """Imports inside functions count, and so do those that only the type checker follows."""
+    files = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / "buffon_stream").rglob("*.py")
+    }
+    del files["buffon_stream"]
+
+    def file_of(names):
+        return next(
+            (name for n in (0, 1) if (name := ".".join(names[: len(names) - n])) in files), None
+        )
+
+    needs = {name: set(map(file_of, imports(path))) - {None} for name, path in files.items()}
+    assert "buffon_stream.language.rules" in needs["buffon_stream.language.planner"]
+    graphlib.TopologicalSorter(needs).prepare()
+
+
+def test_folders_do_not_hide_the_functions_of_their_names():
+    program = """
+import buffon_stream.blocks.bits, buffon_stream.graph.nodes
+from buffon_stream import blocks, graph
+with blocks(graph({"a": ("flip", 1, 1)}), 1) as stream:
+    assert next(stream).all()
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from fractions import Fraction
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 from buffon_stream import limits
 from buffon_stream.algebra import functions
@@ -31,6 +31,7 @@ from buffon_stream.algebra.forms import (
 )
 from buffon_stream.algebra.functions import atan, cos, exp, log, rational_power, sin
 from buffon_stream.algebra.polynomials import as_ratio, is_affine, nonnegative_bernstein, pinned
+from buffon_stream.algebra.ranges import Range
 from buffon_stream.errors import ExpressionError
 from buffon_stream.graph.catalogue import node, require
 from buffon_stream.graph.nodes import Node
@@ -39,9 +40,6 @@ from buffon_stream.machines.combinators import ALWAYS, all_of, cond, mixture, op
 from buffon_stream.machines.factories import linear, two_coin
 from buffon_stream.machines.finite import bernstein
 from buffon_stream.machines.numbers import known
-
-if TYPE_CHECKING:
-    from buffon_stream.language.planner import Planner
 
 
 class Found(NamedTuple):
@@ -57,6 +55,14 @@ class Affine(NamedTuple):
     low: Form
     span: Form
     coin: Node
+
+
+class Planner(Protocol):
+    """What a rule may ask of the search that called it."""
+
+    def coin(self, form: Form) -> Node | None: ...
+    def scaled(self, form: Form) -> Found | None: ...
+    def bounds(self, form: Form) -> Range | None: ...
 
 
 Ways = Iterator[Found]
