@@ -12,7 +12,7 @@ from buffon_stream.algebra.balls import sign
 from buffon_stream.algebra.forms import Form
 from buffon_stream.algebra.text import show
 from buffon_stream.errors import ExpressionError
-from buffon_stream.graph.nodes import Argument, Machine, Node, is_supplied
+from buffon_stream.graph.nodes import Argument, Machine, Node, is_supplied, signature_of
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -80,7 +80,7 @@ def named(section: str, cost: str = FINITE) -> Callable[[F], F]:
     def register(function: F) -> F:
         name = function.__name__
         law = (function.__doc__ or "").partition("\n")[0]
-        signature = inspect.signature(function)
+        signature = signature_of(function)
         build: Callable[..., Node] = function
         if machine := _MACHINES.get(function):
             signature = inspect.Signature([p for p in machine.parameters if not is_supplied(p)])

@@ -17,10 +17,15 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from buffon_stream import limits
+from buffon_stream import lanes, limits
 from buffon_stream.errors import ExpressionError
-from buffon_stream.lanes import Coin, toss
+from buffon_stream.lanes import Coin, Register, toss
 from buffon_stream.lanes.parts import Call, Constant, Feed, Part, Results, Scratch
+
+
+def signature_of(function: Callable[..., Any]) -> inspect.Signature:
+    """With its annotations as types. Those of `lanes` need not be imported where it is written."""
+    return inspect.signature(function, globals=vars(lanes) | function.__globals__, eval_str=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +47,7 @@ class Machine:
     @cached_property
     def parameters(self) -> list[inspect.Parameter]:
         """All but the last, which is the lanes."""
-        return list(inspect.signature(self.function).parameters.values())[:-1]
+        return list(signature_of(self.function).parameters.values())[:-1]
 
 
 @dataclass(frozen=True)
@@ -58,7 +63,7 @@ Argument: TypeAlias = "Node | tuple[Node, ...] | int | Constant | Variable"
 
 def is_supplied(parameter: inspect.Parameter) -> bool:
     """The fair coin, a law's results and private registers are not arguments."""
-    return parameter.name in ("flip", "out") or parameter.annotation == "Register"
+    return parameter.name in ("flip", "out") or parameter.annotation == Register
 
 
 def _key(argument: Argument) -> str:

@@ -14,13 +14,15 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Protocol, TypeAlias
+from typing import Annotated, Protocol, TypeAlias
 
 LANES = 64
 
 Coin: TypeAlias = Callable[[int], int]
 Coins: TypeAlias = Sequence[Coin]
-Register: TypeAlias = dict[int, int]  # zero until written, and grows without end
+Register: TypeAlias = Annotated[
+    dict[int, int], "private"
+]  # zero until written, and grows without end
 Table: TypeAlias = Mapping[int, int]  # computed on demand, and grows without end
 Tables: TypeAlias = Mapping[int, Table]
 Oracle: TypeAlias = Callable[[Coin, int, int], int]

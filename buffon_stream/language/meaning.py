@@ -17,6 +17,7 @@ from buffon_stream.algebra.text import show
 from buffon_stream.errors import ExpressionError, near_miss
 from buffon_stream.graph.catalogue import CATALOGUE, Scaled, require
 from buffon_stream.graph.nodes import FLIP, Node, input_coin
+from buffon_stream.language.arguments import KINDS
 from buffon_stream.language.arithmetic import combined, comma_hint, is_arithmetic, readings
 from buffon_stream.language.expressions import Expression, Graph
 from buffon_stream.language.parser import is_name, parse
@@ -27,7 +28,6 @@ from buffon_stream.machines.bags import Body
 from buffon_stream.machines.custom import Custom
 from buffon_stream.machines.finite import State, finite_graph
 from buffon_stream.machines.numbers import known
-from buffon_stream.machines.schema import Permutations, builtin_class, custom_class
 
 T = TypeVar("T")
 Value: TypeAlias = Form | Node  # a node here is a law
@@ -83,7 +83,7 @@ class Scope:
         expression = parse(source) if isinstance(source, str) else source
         with room_to_recurse(), bounded_effort():
             value = self._value(expression)
-            return value if isinstance(value, Node) else self._coin(expression)
+            return value if isinstance(value, Node) else self.as_coin(expression)
 
     def define(self, name: str, expression: Expression) -> None:
         """A known number stays a number. Anything else must have a machine."""
@@ -94,11 +94,11 @@ class Scope:
 
     def form(self, text: str) -> Form:
         with room_to_recurse(), bounded_effort():
-            return self._form(parse(text))
+            return self.as_formula(parse(text))
 
     def number(self, source: str | Expression) -> Form:
         with room_to_recurse(), bounded_effort():
-            return self._known(parse(source) if isinstance(source, str) else source)
+            return self.as_known(parse(source) if isinstance(source, str) else source)
 
     def _value(self, expression: Expression) -> Value:
         if expression not in self._values:
@@ -106,7 +106,7 @@ class Scope:
                 self._values[expression] = self._evaluate(expression)
         return self._values[expression]
 
-    def _form(self, expression: Expression) -> Form:
+    def as_formula(self, expression: Expression) -> Form:
         if isinstance(value := self._value(expression), Node):
             with _at(expression):
                 raise ExpressionError(f"{expression} gives numbers, but a coin is needed here")
@@ -114,7 +114,7 @@ class Scope:
 
     def _evaluate(self, expression: Expression) -> Value:
         if is_arithmetic(expression):
-            return combined(expression, map(self._form, expression.operands))
+            return combined(expression, map(self.as_formula, expression.operands))
         match expression.kind:
             case "number":
                 spend(-2)  # a literal is free, so that a list may be long
@@ -126,9 +126,9 @@ class Scope:
         raise ExpressionError(f"a number or a coin is needed here, not {expression}")
 
     def _planned(self, expression: Expression, plan: Callable[[Form], T | None]) -> T:
-        form = self._form(expression)
+        form = self.as_formula(expression)
         with _at(expression):
-            for reading in readings(expression, self._form, self._as_one_coin):
+            for reading in readings(expression, self.as_formula, self._as_one_coin):
                 if found := plan(reading):
                     return found
             nearest = self._planner.scaled(form)
@@ -136,12 +136,12 @@ class Scope:
 
     def _as_one_coin(self, expression: Expression) -> Form | None:
         try:
-            return as_form(Unknown(coin := self._coin(expression), coin.digest))
+            return as_form(Unknown(coin := self.as_coin(expression), coin.digest))
         except NoMachine:
             return None
 
-    def _coin(self, expression: Expression) -> Node:
-        if (form := self._form(expression)).known:
+    def as_coin(self, expression: Expression) -> Node:
+        if (form := self.as_formula(expression)).known:
             with _at(expression):
                 return known(form)
         if expression not in self._coins:
@@ -153,12 +153,12 @@ class Scope:
             raise coin
         return coin
 
-    def _scaled(self, expression: Expression) -> Scaled:
+    def as_scaled(self, expression: Expression) -> Scaled:
         def plan(form: Form) -> Scaled | None:
             found = self._planner.scaled(form)
             return Scaled(*found) if found and sign(found.scale) >= 0 else None
 
-        form = self._form(expression)
+        form = self.as_formula(expression)
         return Scaled(form, None) if form.known else self._planned(expression, plan)
 
     def _lookup(self, name: str) -> Value:
@@ -177,7 +177,7 @@ class Scope:
             + (hint or f" If it is your coin, give an input named {name}.")
         )
 
-    def _key(self, thing: Any, name: str) -> str:
+    def key_of(self, thing: Any, name: str) -> str:
         """Tells users' functions apart, the same way in every run."""
         return self._keys.setdefault(thing, f"{name} {len(self._keys)}")
 
@@ -187,11 +187,11 @@ class Scope:
         if custom:
             given = _bind(expression, custom.usage, custom.signature)
             return custom.applied(
-                self._key(custom, custom.name), list(map(self._coin, given.values()))
+                self.key_of(custom, custom.name), list(map(self.as_coin, given.values()))
             )
         if isinstance(name, Graph):
             rows = zip(name.rows, operands, strict=True)
-            return finite_graph({row[0]: State(self._coin(coin), *row[1:]) for row, coin in rows})
+            return finite_graph({row[0]: State(self.as_coin(coin), *row[1:]) for row, coin in rows})
         if name == "flip" and not operands:
             return FLIP
         if name not in CATALOGUE:
@@ -201,13 +201,9 @@ class Scope:
             raise _unknown_machine(name, self.machines)
         entry = CATALOGUE[name]
         given = _bind(expression, entry.usage, entry.signature)
-        arguments = [
-            self._argument(p.annotation, given[key], given) if key in given else p.default
-            for key, p in entry.signature.parameters.items()
-        ]
-        return entry.build(*arguments)
+        return entry.build(*(self._argument(p, given) for p in entry.signature.parameters.values()))
 
-    def _body(self, body: Expression, w: Expression) -> Body:
+    def as_body(self, body: Expression, w: Expression) -> Body:
         with _at(w):
             require(w.kind in ("name", "text"), "the variable of an integral must be a name")
             require_free_name(w.value)
@@ -217,53 +213,28 @@ class Scope:
             self.names = self.names.new_child({w.value: as_value(variable)})
             self._values, self._coins, self._bound = {}, {}, 1 + max(variable.free)
             try:
-                return self._coin(body)
+                return self.as_coin(body)
             finally:
                 self.names, self._values, self._coins, self._bound = outside
 
         return Body(inside, self._bound)
 
-    def _argument(self, kind: str, expression: Expression, given: Mapping[str, Expression]) -> Any:
-        with _at(expression):
-            match kind.removesuffix(" | None"):
-                case "Node" | "Coin":
-                    return self._coin(expression)
-                case "Form":
-                    return self._known(expression)
-                case "Form | Node":
-                    form = self._form(expression)
-                    return form if form.known else self._coin(expression)
-                case "Body":
-                    return self._body(expression, given["w"])
-                case "Name":
-                    return expression.value
-                case "Scaled":
-                    return self._scaled(expression)
-                case "int":
-                    number = self._known(expression).rational
-                    require(number is not None and number.denominator == 1, "this must be whole")
-                    return int(number or 0)
-                case "str":
-                    require(expression.kind == "text", "this must be text in quotes")
-                    return expression.value
-                case "Permutations":
-                    return self._permutations(expression)
-                case listed:
-                    require(expression.kind == "list", "this must be a list, such as [1, 2]")
-                    read = self._coin if listed == "list[Node]" else self._known
-                    return list(map(read, expression.operands))
+    def _argument(self, parameter: inspect.Parameter, given: Mapping[str, Expression]) -> Any:
+        if parameter.name not in given:
+            return parameter.default
+        with _at(argument := given[parameter.name]):
+            kind = KINDS.get(parameter.annotation)
+            if kind is None:
+                raise ExpressionError(
+                    f"the machine gives {parameter.name} a type that has no reader"
+                )
+            return kind(self, argument, given)
 
-    def _known(self, expression: Expression) -> Form:
-        if not (form := self._form(expression)).known:
+    def as_known(self, expression: Expression) -> Form:
+        if not (form := self.as_formula(expression)).known:
             with _at(expression):
                 raise ExpressionError(f"this must be a known number, but {show(form)} has a coin")
         return form
-
-    def _permutations(self, expression: Expression) -> Permutations:
-        if expression.kind == "object":
-            return custom_class(self._key(expression.value, "class"), expression.value)
-        require(expression.kind == "text", 'this must be a class in quotes, such as "sorted"')
-        return builtin_class(expression.value)
 
 
 def _unknown_machine(name: str, others: Collection[str] = ()) -> ExpressionError:

@@ -7,15 +7,15 @@ digit, and the lanes where it is 1.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Annotated, NamedTuple, TypeAlias
 
 from buffon_stream.graph.catalogue import kernel, named, node
 from buffon_stream.graph.nodes import Node, Variable
-from buffon_stream.lanes import Coin, Register, toss
+from buffon_stream.lanes import Coin, toss
 from buffon_stream.machines.combinators import ALWAYS, all_of
 
-Bag: TypeAlias = Register  # shared by the machines that name it, where a Register is private
-Name: TypeAlias = str
+Bag: TypeAlias = dict[int, int]  # a register that is shared by the machines that name it
+Name: TypeAlias = Annotated[str, "of a variable"]
 
 
 class Body(NamedTuple):
