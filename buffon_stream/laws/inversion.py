@@ -26,7 +26,9 @@ from buffon_stream.lanes.parts import Helper, Words
 
 EDGE_BITS = 62
 _UNLISTED_BITS = 22  # a table of `scale` bits leaves 2**(22 - scale) of the mass to the next one
-_UNDECIDED = 64  # as a number of bits in a guide entry
+_UNDECIDED = 64  # as a number of flips in a guide entry
+VALUE, BEGIN, END, CELL_WORDS = range(4)  # the words of a cell
+_FLIPS_FIELD = 7  # a guide entry's low bits count the flips that settle it. The rest is its target
 _WEIGHT_BITS = 256  # of extra precision, for parameters up to 2**63 inside log-gamma
 
 
@@ -104,23 +106,31 @@ class Law:
         return last == (self.highest if upper_is_longer else self.lowest)
 
 
-def search(flip: Coin, cells: Array, count: int, finer: Oracle, run: int, bits: int) -> int:
-    """The value for a uniform whose first `bits` digits are known. `cells` is 3 words a cell.
+def flips_of(entry: int) -> int:
+    return entry & ((1 << _FLIPS_FIELD) - 1)
 
-    `run` holds those digits, and above them a cell that begins no later than they do.
-    """
+
+def target_of(entry: int) -> int:
+    """Where its value lies in the cells. If it is undecided: its first cell, then its digits."""
+    return entry >> _FLIPS_FIELD
+
+
+def search(
+    flip: Coin, cells: Array, count: int, finer: Oracle, cell: int, digits: int, bits: int
+) -> int:
+    """The value for a uniform that starts with `bits` such digits. `cell` begins no later."""
     size = 1 << (EDGE_BITS - bits)
-    low, cell = (run & ((1 << bits) - 1)) * size, run >> bits
+    low = digits * size
     while True:
         step = 1
         while step:  # gallop to the last cell that begins at or before `low`
-            if cell + step < count and cells[3 * (cell + step) + 1] <= low:
+            if cell + step < count and cells[CELL_WORDS * (cell + step) + BEGIN] <= low:
                 cell += step
                 step *= 2
             else:
                 step >>= 1
-        if low + size <= cells[3 * cell + 2]:
-            return cells[3 * cell]
+        if low + size <= cells[CELL_WORDS * cell + END]:
+            return cells[CELL_WORDS * cell + VALUE]
         if size == 1:
             return ask(finer, flip, low, 0)
         size >>= 1
@@ -163,26 +173,25 @@ def invert(
         room = real = min(held(flip), _UNDECIDED - 1)
         for lane in each(lanes):
             entry = guide[window & ((1 << bits) - 1)]
-            used = entry & 127
+            used = flips_of(entry)
             if used > room:
                 break
             window, room = window >> used, room - used
-            out[lane] = cells[entry >> 7]
+            out[lane] = cells[target_of(entry)]
             lanes ^= 1 << lane
         skip(flip, real - room)
         # A new window would not help this lane: the guide cannot settle it, or the buffer is low.
         if lanes and (room >= bits or room == real):
             seen = bits if room >= bits else 0
             skip(flip, seen)
-            out[lane] = search(flip, cells, count, finer, entry >> 7 if seen else 0, seen)
+            target = target_of(entry) if seen else 0
+            cell, digits = target >> seen, target & ((1 << seen) - 1)
+            out[lane] = search(flip, cells, count, finer, cell, digits, seen)
             lanes ^= 1 << lane
 
 
 def _guide(begins: NDArray[np.int64], ends: NDArray[np.int64], bits: int) -> NDArray[np.int64]:
-    """For each run of flips, first flip lowest: its cell and the flips that settle it.
-
-    Where the run does not settle a cell, the entry holds it as `search` takes it.
-    """
+    """An entry for each run of flips, first flip lowest."""
     runs = np.zeros(1, np.int64)
     guide = np.full(1, _UNDECIDED, np.int64)
     for used in range(bits + 1):
@@ -192,9 +201,9 @@ def _guide(begins: NDArray[np.int64], ends: NDArray[np.int64], bits: int) -> NDA
         low = runs[unsettled] << (EDGE_BITS - used)
         cell = np.searchsorted(begins, low, "right") - 1
         settled = low + (1 << (EDGE_BITS - used)) <= ends[cell]
-        guide[unsettled[settled]] = (3 * cell[settled]) << 7 | used
+        guide[unsettled[settled]] = (CELL_WORDS * cell[settled] + VALUE) << _FLIPS_FIELD | used
     rest = unsettled[~settled]
-    guide[rest] |= (cell[~settled] << bits | runs[rest]) << 7
+    guide[rest] |= (cell[~settled] << bits | runs[rest]) << _FLIPS_FIELD
     return guide
 
 
