@@ -27,6 +27,13 @@ Table: TypeAlias = Mapping[int, int]  # computed on demand, and grows without en
 Tables: TypeAlias = Mapping[int, Table]
 Oracle: TypeAlias = Callable[[Coin, int, int], int]
 
+# A loop may be written as one step, which gives the lanes that it settled as heads, and those that
+# it left unsettled. No register may carry anything from one step to the next.
+Step: TypeAlias = tuple[int, int]
+RoundNumber: TypeAlias = Annotated[int, "from 0"]
+Trial: TypeAlias = Callable[[int], Step]  # not told the round, so each time it starts afresh
+Round: TypeAlias = Callable[[RoundNumber, int], Step]
+
 
 class Array(Protocol):
     """Words in a block of fixed size."""
@@ -45,6 +52,14 @@ class Flip(Protocol):
 
 
 toss: Callable[[Coin, int], int] = operator.call
+
+
+def attempt(trial: Trial, lanes: int) -> Step:
+    return trial(lanes)
+
+
+def play(step: Round, n: int, lanes: int) -> Step:
+    return step(n, lanes)
 
 
 def toss_nth(coins: Coins, index: int, lanes: int) -> int:
@@ -73,14 +88,43 @@ def popcount(lanes: int) -> int:
 
 
 def deposit(bits: int, lanes: int) -> int:
-    """Spread the low bits of `bits` over the live lanes: the portable `pdep`."""
-    if lanes == 1 or lanes == low_bits(LANES):
+    """Spread the low bits of `bits` over the live lanes, as `pdep` does."""
+    if not lanes & (lanes + 1):
         return bits & lanes
     heads = 0
     for lane in each(lanes):
         heads |= (bits & 1) << lane
         bits >>= 1
     return heads
+
+
+def extract(bits: int, lanes: int) -> int:
+    """Gather the bits of the live lanes into the low ones, as `pext` does."""
+    return sum((bits >> lane & 1) << place for place, lane in enumerate(each(lanes)))
+
+
+def bits_at(words: Array, position: int) -> int:
+    """The 64 bits from this one on. It reads the next word too."""
+    word, offset = divmod(position, LANES)
+    return (words[word] | words[word + 1] << LANES) >> offset & low_bits(LANES)
+
+
+def append_bits(words: Array, position: int, bits: int) -> None:
+    """Write bits where all later ones are still zero. It writes the next word too."""
+    word, offset = divmod(position, LANES)
+    words[word] |= bits << offset & low_bits(LANES)
+    words[word + 1] = bits >> (LANES - offset)
+
+
+def put_bytes(words: Array, index: int, base: int, packed: int) -> None:
+    """Write eight words: `base` plus each byte of `packed`, lowest first."""
+    for place in range(8):
+        words[index + place] = base + (packed >> 8 * place & 255)
+
+
+def wide_product(a: int, b: int) -> tuple[int, int]:
+    """For numbers from 0 to 2**63 - 1, the two digits of their product in base 2**63."""
+    return divmod(a * b, 1 << 63)
 
 
 def peek(flip: Flip) -> int:

@@ -20,16 +20,18 @@ from buffon_stream import lanes
 from buffon_stream.lanes import toss
 from buffon_stream.lanes.intrinsics import (
     INT,
+    PAIR,
     TWINS,
     WORD,
     Header,
     Wired,
-    call_llvm,
     emit_buffer,
     emit_peek,
     emit_skip,
     load,
+    permuting,
 )
+from buffon_stream.lanes.permuting import emitter
 from buffon_stream.lanes.shapes import FIRST, Shape, globals_used
 
 
@@ -41,7 +43,14 @@ class _Compiler:
     def __init__(self, portable: bool) -> None:
         self.portable = portable
         self.twins: dict[Any, Any] = {getattr(lanes, name): twin for name, twin in TWINS.items()}
-        self.twins[lanes.toss] = intrinsic(lambda _, coin, mask: self.type_toss(coin))
+        self.deposit = emitter(True, portable)
+        self.twins[lanes.deposit] = permuting(self.deposit)
+        self.twins[lanes.extract] = permuting(emitter(False, portable))
+        self.twins[lanes.toss] = intrinsic(lambda _, coin, mask: self.type_toss(INT, coin, INT))
+        self.twins[lanes.attempt] = intrinsic(lambda _, step, mask: self.type_toss(PAIR, step, INT))
+        self.twins[lanes.play] = intrinsic(
+            lambda _, step, n, mask: self.type_toss(PAIR, step, INT, INT)
+        )
         self.twins[lanes.toss_nth] = intrinsic(lambda _, coins, n, mask: self.type_toss_nth(coins))
 
     def twin(self, function: Callable[..., Any]) -> Any:
@@ -82,23 +91,25 @@ class _Compiler:
         value = context.call_internal(builder, result.fndesc, result.signature, values)
         return WORD(0) if result.signature.return_type == types.none else value
 
-    def emit_toss(self, context: Any, builder: Any, kind: Any, coin: Any, mask: Any) -> Any:
+    def emit_toss(self, context: Any, builder: Any, kind: Any, coin: Any, *rest: Any) -> Any:
+        """The last of the rest is the lanes."""
         if isinstance(kind, Wired):
             parts = [self.part(builder, child, coin) for child in kind.shape.children]
-            return self.call(context, builder, kind.shape.function, [*parts, (INT, mask)])
+            return self.call(
+                context, builder, kind.shape.function, [*parts, *((INT, n) for n in rest)]
+            )
+        [mask] = rest
         count = builder.ctpop(mask)
         emit_buffer(context, builder, coin, count)
         bits = emit_peek(builder, coin)
         emit_skip(builder, coin, count)
-        if self.portable:
-            return self.call(context, builder, lanes.deposit, [(INT, bits), (INT, mask)])
-        return call_llvm(builder, "llvm.x86.bmi.pdep.64", bits, mask)
+        return self.deposit(builder, bits, mask)
 
-    def type_toss(self, coin: Any) -> Any:
+    def type_toss(self, result: Any, coin: Any, *rest: Any) -> Any:
         def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
             return self.emit_toss(context, builder, coin, *arguments)
 
-        return INT(coin, INT), generate
+        return result(coin, *rest), generate
 
     def type_toss_nth(self, coins: Any) -> Any:
         def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:

@@ -22,6 +22,7 @@ WORD = ir.IntType(64)
 POINTER = WORD.as_pointer()
 _CALLBACK_TYPE = ir.FunctionType(ir.VoidType(), [WORD] * 4)
 INT = types.int64
+PAIR = types.UniTuple(INT, 2)
 
 
 class Header(types.Type):  # type: ignore[misc]
@@ -130,6 +131,7 @@ def _primitive(result: Any, arity: int, emit: Callable[..., Any]) -> Any:
         {
             1: lambda _, a: signature(a),
             2: lambda _, a, b: signature(a, b),
+            3: lambda _, a, b, c: signature(a, b, c),
             4: lambda _, a, b, c, d: signature(a, b, c, d),
         }[arity]
     )
@@ -144,7 +146,51 @@ def _bit_length(context: Any, builder: Any, number: Any) -> Any:
     return builder.sub(WORD(64), builder.ctlz(number, cgutils.false_bit))
 
 
+def _words_at(builder: Any, array: Any, index: Any) -> Any:
+    return builder.gep(builder.inttoptr(load(builder, array, FIRST), POINTER), [index])
+
+
+def _bits_at(context: Any, builder: Any, array: Any, position: Any) -> Any:
+    words = _words_at(builder, array, builder.lshr(position, WORD(6)))
+    low, high = (load(builder, words, index, "cells") for index in (0, 1))
+    return call_llvm(builder, "llvm.fshr.i64", high, low, position)
+
+
+def _append_bits(context: Any, builder: Any, array: Any, position: Any, bits: Any) -> None:
+    words = _words_at(builder, array, builder.lshr(position, WORD(6)))
+    low = call_llvm(builder, "llvm.fshl.i64", bits, WORD(0), position)
+    store(builder, builder.or_(load(builder, words, 0, "cells"), low), words, 0, "cells")
+    store(builder, call_llvm(builder, "llvm.fshl.i64", WORD(0), bits, position), words, 1, "cells")
+
+
+def _put_bytes(context: Any, builder: Any, array: Any, index: Any, base: Any, packed: Any) -> None:
+    eight = ir.VectorType(WORD, 8)
+    values = builder.zext(builder.bitcast(packed, ir.VectorType(ir.IntType(8), 8)), eight)
+    first = builder.insert_element(ir.Constant(eight, None), base, WORD(0))
+    bases = builder.shuffle_vector(
+        first, first, ir.Constant(ir.VectorType(ir.IntType(32), 8), None)
+    )
+    target = builder.bitcast(_words_at(builder, array, index), eight.as_pointer())
+    _apart(builder, builder.store(builder.add(values, bases), target, align=8), "cells")
+
+
+def _wide_product(context: Any, builder: Any, a: Any, b: Any) -> Any:
+    wide = ir.IntType(128)
+    product = builder.mul(builder.zext(builder.shl(a, WORD(1)), wide), builder.zext(b, wide))
+    high = builder.trunc(builder.lshr(product, wide(64)), WORD)
+    return cgutils.pack_array(builder, [high, builder.lshr(builder.trunc(product, WORD), WORD(1))])
+
+
+def permuting(emit: Callable[[Any, Any, Any], Any]) -> Any:
+    """The twin of `deposit` or `extract`."""
+    return _primitive(INT, 2, lambda c, b, bits, lanes: emit(b, bits, lanes))
+
+
 TWINS = {
+    "bits_at": _primitive(INT, 2, _bits_at),
+    "append_bits": _primitive(types.void, 3, _append_bits),
+    "put_bytes": _primitive(types.void, 4, _put_bytes),
+    "wide_product": _primitive(PAIR, 2, _wide_product),
     "each": _primitive(LaneIterator(), 1, lambda c, b, lanes: cgutils.alloca_once_value(b, lanes)),
     "low_bits": _primitive(INT, 1, lambda c, b, n: b.lshr(WORD(-1), b.sub(WORD(64), n))),
     "bit_length": _primitive(INT, 1, _bit_length),

@@ -1,0 +1,86 @@
+"""`pdep` and `pext` as LLVM instructions: the CPU's own, or tables where it has no quick ones.
+
+A table gives one byte's answer for each byte of the mask. The eight look-ups do not wait for each
+other, and there is no branch to mispredict.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, TypeAlias
+
+import numpy as np
+from llvmlite import ir
+
+from buffon_stream.lanes.intrinsics import WORD, call_llvm
+
+Emit: TypeAlias = Callable[[Any, Any, Any], Any]  # of a builder, the bits and the lanes
+_BYTE = ir.IntType(8)
+_EACH_BYTE = 0x0101010101010101
+
+
+@cache
+def _answers(is_deposit: bool) -> bytearray:
+    """At 256*mask + bits."""
+    mask, bits = np.divmod(np.arange(1 << 16), 256)
+    answer, rank = 0 * mask, 0 * mask
+    for lane in range(8):
+        is_live = mask >> lane & 1
+        source, target = (rank, lane) if is_deposit else (lane, rank)
+        answer |= (bits >> source & is_live) << target
+        rank = rank + is_live
+    return bytearray(answer.astype(np.uint8))
+
+
+def _table(module: Any, is_deposit: bool) -> Any:
+    name = "buffon_deposits" if is_deposit else "buffon_extracts"
+    if name not in module.globals:
+        table = ir.GlobalVariable(module, kind := ir.ArrayType(_BYTE, 1 << 16), name)
+        table.initializer = ir.Constant(kind, _answers(is_deposit))
+        table.global_constant, table.linkage = True, "linkonce_odr"
+    return module.globals[name]
+
+
+def _ranks(builder: Any, lanes: Any) -> Any:
+    """In each byte, the number of live lanes in the bytes below it."""
+    counts = lanes
+    for width, mask in ((1, 0x55), (2, 0x33), (4, 0x0F)):
+        low, high = counts, builder.lshr(counts, WORD(width))
+        counts = builder.add(*(builder.and_(half, WORD(mask * _EACH_BYTE)) for half in (low, high)))
+    return builder.mul(counts, WORD(_EACH_BYTE - 1))
+
+
+def _by_table(builder: Any, bits: Any, lanes: Any, is_deposit: bool) -> Any:
+    table, ranks = _table(builder.module, is_deposit), _ranks(builder, lanes)
+    pieces = []
+    for place in map(WORD, range(0, 64, 8)):
+        rank = builder.and_(builder.lshr(ranks, place), WORD(63))
+        source, target = (rank, place) if is_deposit else (place, rank)
+        mask = builder.and_(builder.lshr(lanes, place), WORD(255))
+        piece = builder.and_(builder.lshr(bits, source), WORD(255))
+        index = builder.or_(builder.shl(mask, WORD(8)), piece)
+        answer = builder.zext(builder.load(builder.gep(table, [WORD(0), index])), WORD)
+        pieces.append(builder.shl(answer, target))
+    while len(pieces) > 1:
+        pieces = list(map(builder.or_, pieces[::2], pieces[1::2]))
+    return pieces[0]
+
+
+def _portable(builder: Any, bits: Any, lanes: Any, is_deposit: bool) -> Any:
+    """Whole words and fields are common, and need no table."""
+    is_field = builder.icmp_signed("==", builder.and_(lanes, builder.add(lanes, WORD(1))), WORD(0))
+    plain, before = builder.and_(bits, lanes), builder.block
+    with builder.if_then(builder.not_(is_field)):
+        looked_up, inside = _by_table(builder, bits, lanes, is_deposit), builder.block
+    result = builder.phi(WORD)
+    result.add_incoming(plain, before)
+    result.add_incoming(looked_up, inside)
+    return result
+
+
+def emitter(is_deposit: bool, portable: bool) -> Emit:
+    if portable:
+        return lambda builder, bits, lanes: _portable(builder, bits, lanes, is_deposit)
+    name = f"llvm.x86.bmi.{'pdep' if is_deposit else 'pext'}.64"
+    return lambda builder, bits, lanes: call_llvm(builder, name, bits, lanes)
