@@ -11,7 +11,7 @@ import buffon_stream as bs
 from buffon_stream.analysis.brackets import bracket
 from buffon_stream.blocks.bits import Bits, as_array
 from buffon_stream.graph.catalogue import _MACHINES
-from buffon_stream.graph.nodes import FLIP, bottom_up, wire
+from buffon_stream.graph.nodes import FLIP, bottom_up
 from buffon_stream.lanes.cache import compiled_entry
 from buffon_stream.runtime.kernel import Kernel
 
@@ -116,7 +116,7 @@ def kernel_output(node, piece, is_compiled):
         return lambda need: bits[(start := next(starts)) : start + piece]
 
     supplies = [supply(number, feed) for number, feed in enumerate(node.feeds)]
-    kernel = Kernel(wire(node), node.machine.dtype)
+    kernel = Kernel(node)
     if is_compiled:
         kernel.link(compiled_entry(kernel.shape()), supplies, lambda: None)
     else:

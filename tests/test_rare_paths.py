@@ -8,7 +8,6 @@ from helpers import graph
 
 import buffon_stream as bs
 from buffon_stream.blocks.bits import Bits, as_array
-from buffon_stream.graph.nodes import wire
 from buffon_stream.lanes.cache import compiled_entry
 from buffon_stream.runtime.kernel import Kernel
 
@@ -25,7 +24,7 @@ def first_sample(request):
                 raise bs.SourceEnded("the script ended")
             return rest.pop()
 
-        kernel = Kernel(wire(node), node.machine.dtype)
+        kernel = Kernel(node)
         if request.param == "compiled":
             kernel.link(compiled_entry(kernel.shape()), [supply], lambda: None)
         else:

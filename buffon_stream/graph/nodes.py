@@ -19,8 +19,9 @@ import numpy as np
 
 from buffon_stream import lanes, limits
 from buffon_stream.errors import ExpressionError
-from buffon_stream.lanes import Coin, Register, toss
-from buffon_stream.lanes.parts import Call, Constant, Feed, Part, Results, Scratch
+from buffon_stream.lanes import Coin, Register, RoundNumber, Step, toss
+from buffon_stream.lanes.drivers import Drive, play_rounds, repeat_trials
+from buffon_stream.lanes.parts import Call, Constant, Feed, Memory, Part, Results, Scratch, Shortcut
 
 
 def signature_of(function: Callable[..., Any]) -> inspect.Signature:
@@ -43,11 +44,21 @@ class Machine:
     rounds: Callable[..., Any] | None = None  # the mean length of a loop that may be endless
     mass: Callable[..., Any] | None = None  # of a law, at the integer given as first argument
     dtype: type[np.generic] = np.bool_
+    round: Callable[..., Step] | None = None  # where the function has a loop of its own around it
 
     @cached_property
     def parameters(self) -> list[inspect.Parameter]:
-        """All but the last, which is the lanes."""
-        return list(signature_of(self.function).parameters.values())[:-1]
+        """All but the lanes, which come last, and the round's number before them."""
+        listed = list(signature_of(self.function).parameters.values())[:-1]
+        return [parameter for parameter in listed if parameter.annotation != RoundNumber]
+
+    @cached_property
+    def quickest_drive(self) -> Drive:
+        """Sifting for a trial, and peeling for a round. Any other machine can only loop."""
+        signature = signature_of(self.round or self.function)
+        if signature.return_annotation != Step:
+            return Drive.LOOP
+        return Drive.PEEL if len(signature.parameters) > len(self.parameters) + 1 else Drive.SIFT
 
 
 @dataclass(frozen=True)
@@ -58,7 +69,7 @@ class Variable:
     binds: bool = False
 
 
-Argument: TypeAlias = "Node | tuple[Node, ...] | int | Constant | Variable"
+Argument: TypeAlias = "Node | tuple[Node, ...] | int | Constant | Memory | Variable"
 
 
 def is_supplied(parameter: inspect.Parameter) -> bool:
@@ -77,12 +88,14 @@ def _key(argument: Argument) -> str:
 class Node:
     """Equal nodes have the same law. Each use of one is still an independent toss."""
 
-    def __init__(self, machine: Machine, *arguments: Argument) -> None:
+    def __init__(self, machine: Machine, *arguments: Argument, drive: Drive = Drive.LOOP) -> None:
         self.machine = machine
+        self.drive = drive
         self.arguments = arguments
         self.label = f"{machine.name}(…)"
         self.closed_form: str | None = None  # where its parts' formulas would not simplify to it
-        identity = repr([machine.name, *map(_key, arguments)])
+        keys = [_key(argument) for argument in arguments if not isinstance(argument, Shortcut)]
+        identity = repr([machine.name, *keys, *[drive.value] * (drive is not Drive.LOOP)])
         self.digest = hashlib.sha256(identity.encode()).hexdigest()
         self.children = [
             child
@@ -159,8 +172,11 @@ def input_coin(name: str) -> Source:
     return Source(name, 8)  # its tosses may be precious
 
 
-def wire(root: Node) -> Call:
-    """The call that a node's task makes. `Feed(i)` is the channel from `root.feeds[i]`."""
+def wire(root: Node, drive: Drive = Drive.LOOP) -> Call:
+    """A node's task as a coin or, for the other drives, as one step of its loop.
+
+    `Feed(i)` is the channel from `root.feeds[i]`.
+    """
     feeds = {feed: Feed(index) for index, feed in enumerate(root.feeds)}
     serial = itertools.count()
 
@@ -184,7 +200,14 @@ def wire(root: Node) -> Call:
                 parts.append(feeds[FLIP])
             else:
                 parts.append(Results() if parameter.name == "out" else Scratch())
-        return Call(node.machine.function, tuple(parts))
+        machine = node.machine
+        if node is root and drive is not Drive.LOOP:
+            return Call(machine.round or machine.function, tuple(parts))
+        whole = Call(machine.function, tuple(parts))
+        if machine.round or machine.quickest_drive is Drive.LOOP:
+            return whole
+        is_trial = machine.quickest_drive is Drive.SIFT
+        return Call(repeat_trials, (whole,)) if is_trial else Call(play_rounds, (whole, 0))
 
     return Call(_copy, (Feed(0),)) if isinstance(root, Source) else call(root, {})
 
@@ -202,8 +225,8 @@ def bottom_up(root: Node) -> list[Node]:
     return list(order)
 
 
-def substituted(root: Node, coins: Mapping[str, Node]) -> Node:
-    """The same graph, with these machines in the place of inputs."""
+def rebuilt(root: Node, change: Callable[[Node], Node]) -> Node:
+    """The graph with `change` applied to each node, after its children have had their turn."""
     twins: dict[Node, Node] = {}
 
     def twin(argument: Argument) -> Argument:
@@ -212,8 +235,15 @@ def substituted(root: Node, coins: Mapping[str, Node]) -> Node:
         return twins[argument] if isinstance(argument, Node) else argument
 
     for node in bottom_up(root):
-        if isinstance(node, Source):
-            twins[node] = coins.get(node.name, node)
-        else:
-            twins[node] = Node(node.machine, *map(twin, node.arguments))
+        same = node
+        if any(twins[child] != child for child in node.children):
+            same = Node(node.machine, *map(twin, node.arguments), drive=node.drive)
+        twins[node] = changed = change(same)
+        if changed is not node and not isinstance(node, Source):
+            changed.label, changed.closed_form = node.label, node.closed_form
     return twins[root]
+
+
+def substituted(root: Node, coins: Mapping[str, Node]) -> Node:
+    """The same graph, with these machines in the place of inputs."""
+    return rebuilt(root, lambda n: coins.get(n.name, n) if isinstance(n, Source) else n)

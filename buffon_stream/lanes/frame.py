@@ -19,6 +19,7 @@ from buffon_stream.lanes.parts import (
     Part,
     Results,
     Scratch,
+    Shortcut,
     Words,
 )
 from buffon_stream.lanes.shapes import CALLBACK, FIRST, HEADER_WORDS, SECOND, SERVED
@@ -126,7 +127,7 @@ class Frame:
         match part:
             case int():
                 header[FIRST] = part
-            case Words(array):
+            case Words(array=array) | Shortcut(array=array):
                 self._point(header, address, array)
             case Results():
                 self._point(header, address, np.zeros(LANES, np.int64))

@@ -8,7 +8,17 @@ from functools import partial
 from typing import Any
 
 from buffon_stream.lanes import LANES, Coin, deposit
-from buffon_stream.lanes.parts import Call, Feed, Helper, Opaque, Part, Results, Scratch, Words
+from buffon_stream.lanes.parts import (
+    Call,
+    Feed,
+    Helper,
+    Memory,
+    Opaque,
+    Part,
+    Results,
+    Scratch,
+    Words,
+)
 
 
 class Port:
@@ -56,6 +66,8 @@ def assemble(call: Call, feeds: Sequence[Coin], results: list[int] | None = None
                 return partial(function, *map(build, parts))
             case Scratch(name):
                 return defaultdict(int) if name is None else named[name]
+            case Memory(size):
+                return [0] * size
             case Results():
                 return values
             case Words(array):

@@ -37,6 +37,13 @@ class Results:
     """The task's 64 words in which a law leaves each lane's value."""
 
 
+@dataclass(frozen=True, eq=False)
+class Memory:
+    """Words that start at zero, and last from one sample to the next. Snapshots hold them."""
+
+    size: int
+
+
 class Constant:
     """Data fixed by a machine's arguments.
 
@@ -78,6 +85,24 @@ class Words(Constant):
     meaning: Any = None
 
 
+class Shortcut(Constant):
+    """Words that change the speed but never a sample. They are made when first read."""
+
+    def __init__(self, make: Callable[[], NDArray[np.int64]]) -> None:
+        self._make = make
+        self._array: NDArray[np.int64] | None = None
+        self.meaning = None
+
+    @property
+    def array(self) -> NDArray[np.int64]:
+        if self._array is None:
+            self._array = self._make()
+        return self._array
+
+    def __getitem__(self, index: int) -> int:
+        return int(self.array[index])
+
+
 @dataclass(frozen=True, eq=False)
 class Helper(Constant):
     """Uncompiled code that a machine reaches through `ask`."""
@@ -103,4 +128,4 @@ class Call:
     parts: tuple[Part, ...]
 
 
-Part: TypeAlias = "int | Feed | Scratch | Results | Constant | Call | tuple[Part, ...]"
+Part: TypeAlias = "int | Feed | Scratch | Results | Memory | Constant | Call | tuple[Part, ...]"

@@ -25,6 +25,7 @@ from buffon_stream.lanes.parts import (
     Part,
     Results,
     Scratch,
+    Shortcut,
     Words,
 )
 
@@ -41,6 +42,7 @@ _KINDS: dict[type, str] = {
     LazyTables: "tables",
     Results: "array",
     Words: "array",
+    Shortcut: "array",
     Helper: "oracle",
 }
 

@@ -1,9 +1,4 @@
-"""A wired machine that fills blocks, compiled or not.
-
-The number of lanes depends only on how many samples the machine has made, so the samples do not
-depend on how they are cut into blocks. It grows from 1 to 64, so that a short input loses only a
-small last word. This schedule is part of the stream's version.
-"""
+"""A node's machine under its driver, filling blocks, compiled or not."""
 
 from __future__ import annotations
 
@@ -14,41 +9,30 @@ import numpy as np
 from numpy.typing import NDArray
 
 from buffon_stream.blocks.bits import NO_BITS, Bits, Block
-from buffon_stream.lanes import LANES, Array, Coin, bit_length, low_bits, toss
+from buffon_stream.graph.nodes import Node, wire
+from buffon_stream.lanes import LANES, drivers
+from buffon_stream.lanes.drivers import Drive
 from buffon_stream.lanes.frame import BufferedPort, Entry, Frame
 from buffon_stream.lanes.interpreter import Port, assemble
-from buffon_stream.lanes.parts import Call, Results, Words
+from buffon_stream.lanes.parts import Call, Memory, Part, Results, Words
 from buffon_stream.lanes.shapes import Shape, lay_out
 
 Supply: TypeAlias = Callable[[int], Bits]  # given how many bits are missing, gives at least one
+_MOST_MEMORY = 8  # words in `progress`: the count of samples, and then each `Memory`
+_NO_BLOCK = np.zeros(0, np.int64)
 
 
-def lane_count(made: int) -> int:
-    if made >= 512:
-        return LANES
-    return 1 << max(0, bit_length(made) - 4)
-
-
-def fill_with_tosses(block: Array, progress: Array, machine: Coin, stop: int) -> None:
-    made = progress[0]
-    first_word = made >> 6
-    while made < stop:
-        width = lane_count(made)
-        heads = toss(machine, low_bits(width))
-        block[(made >> 6) - first_word] |= heads << (made & 63)
-        made += width
-        progress[0] = made
-
-
-def fill_with_numbers(block: Array, progress: Array, law: Coin, out: Array, stop: int) -> None:
-    made = first = progress[0]
-    while made < stop:
-        width = lane_count(made)
-        toss(law, low_bits(width))
-        for lane in range(width):
-            block[made - first + lane] = out[lane]
-        made += width
-        progress[0] = made
+def driven(node: Node, block: Any, progress: Any) -> Call:
+    """Given a count of samples in all, this call makes at least so many."""
+    parts = block, progress, wire(node, node.drive)
+    if node.drive is Drive.PEEL:
+        stages = [Words(np.zeros(drivers.STAGE_WORDS, np.uint64)) for _ in range(2)]
+        starts = Words(np.zeros(drivers.STAGES + 1, np.int64))
+        return Call(drivers.peel_tosses, (*parts, *stages, starts))
+    is_sifted = node.drive is Drive.SIFT
+    if node.is_coin:
+        return Call(drivers.sift_tosses if is_sifted else drivers.loop_tosses, parts)
+    return Call(drivers.sift_numbers if is_sifted else drivers.loop_numbers, (*parts, Results()))
 
 
 class Kernel:
@@ -58,20 +42,32 @@ class Kernel:
     unread bits of its feeds are all that a kernel remembers.
     """
 
-    def __init__(self, call: Call, dtype: type[np.generic]) -> None:
-        self._call = call
-        self._dtype = dtype
-        self.progress = np.zeros(1, np.int64)
-        self._block: NDArray[Any] = np.zeros(0, np.int64)
+    def __init__(self, node: Node) -> None:
+        self._dtype = node.machine.dtype
+        self._overshoot = drivers.CHUNK if node.drive is Drive.PEEL else LANES
+        self._words, self._size = np.zeros(_MOST_MEMORY, np.int64), 1
+        self._call = self._with_memory(driven(node, Words(_NO_BLOCK), Words(self._words)))
+        self.progress = self._words[: self._size]
+        self._block: NDArray[Any] = _NO_BLOCK
         self._start = 0
+        self._layout: tuple[Shape, list[Part]] | None = None
         self._frame: Frame | None = None
         self._feeds: Sequence[Port] = ()
         self._slicers: Sequence[_Slicer] = ()
         self._ports: Mapping[int, Port | BufferedPort] = {}
 
+    def _with_memory(self, part: Any) -> Any:
+        if isinstance(part, Call):
+            return Call(part.function, tuple(map(self._with_memory, part.parts)))
+        if isinstance(part, Memory):
+            self._size += part.size
+            assert self._size <= _MOST_MEMORY
+            return Words(self._words[self._size - part.size : self._size])
+        return part
+
     @property
     def made(self) -> int:
-        return int(self.progress[0])
+        return int(self._words[0])
 
     def used(self, feed: int) -> int:
         return self._ports[feed].used if feed in self._ports else 0
@@ -85,17 +81,15 @@ class Kernel:
         data, start = port.unread()
         return Bits(data, start + port.held)[start:]
 
-    def _driver(self) -> Call:
-        state = Words(self._block), Words(self.progress), self._call
-        if self._dtype is np.bool_:
-            return Call(fill_with_tosses, state)
-        return Call(fill_with_numbers, (*state, Results()))
+    def _laid_out(self) -> tuple[Shape, list[Part]]:
+        self._layout = self._layout or lay_out(self._call)
+        return self._layout
 
     def shape(self) -> Shape:
-        return lay_out(self._driver())[0]
+        return self._laid_out()[0]
 
     def link(self, entry: Entry, supplies: Sequence[Supply], pause: Callable[[], object]) -> None:
-        self._frame = Frame(entry, lay_out(self._driver())[1], supplies, pause)
+        self._frame = Frame(entry, self._laid_out()[1], supplies, pause)
         self._ports = self._frame.ports
 
     def interpret(self, supplies: Sequence[Supply], pause: Callable[[], object]) -> None:
@@ -104,26 +98,25 @@ class Kernel:
         self._ports = dict(enumerate(self._feeds))
 
     def fill(self, count: int) -> None:
-        """Make whole words until there are `count` more samples."""
+        """Make whole words or chunks until there are `count` more samples."""
         self._start = self.made
         if self._dtype is np.bool_:
-            self._block = np.zeros(count // LANES + 3, np.uint64)
+            self._block = np.zeros((count + self._overshoot) // LANES + 3, np.uint64)
         else:
-            self._block = np.empty(count + LANES, np.int64)
+            self._block = np.empty(count + self._overshoot, np.int64)
         if self._frame:
             self._frame.replace(0, self._block)
             self._frame.run(self._start + count)
         else:
-            assemble(self._driver(), self._feeds)(self._start + count)
+            call = Call(self._call.function, (Words(self._block), *self._call.parts[1:]))
+            assemble(call, self._feeds)(self._start + count)
 
     def take(self) -> Block:
         """The words that `fill` finished, also when it failed in a later one."""
-        count, block = self.made - self._start, self._block
-        self._block = np.zeros(0, np.int64)
-        if self._dtype is not np.bool_:
-            return block[:count].view(self._dtype)
-        offset = self._start % LANES
-        return Bits(block.view(np.uint8), offset + count)[offset:]
+        count, block, self._block = self.made - self._start, self._block, _NO_BLOCK
+        if self._dtype is np.bool_:
+            return Bits(block.view(np.uint8), count)
+        return block[:count].view(self._dtype)
 
     def close(self) -> None:
         if self._frame:

@@ -19,7 +19,7 @@ from typing import Any, TypeVar
 from greenlet import getcurrent, greenlet
 
 from buffon_stream.blocks.bits import NO_BITS, Bits, Block
-from buffon_stream.graph.nodes import Node, wire
+from buffon_stream.graph.nodes import Node
 from buffon_stream.lanes.frame import Entry
 from buffon_stream.lanes.shapes import NotCompilable
 from buffon_stream.runtime import compiling
@@ -46,6 +46,15 @@ class Feed:
     usual_rate: float | None = None  # bits a sample, in the segment before
 
 
+def dealt_size(need: int, received: int) -> int:
+    """What a task asks of a feed that has a sequential source upstream.
+
+    This decides who gets which bit of a shared source, so it depends on nothing but the count so
+    far. It is part of the stream's version. It reads ahead by a sixteenth.
+    """
+    return max(need, min(received // 16, _LARGEST_DEALT))
+
+
 def _wait(function: Callable[[], Awaitable[T]]) -> T:
     """From inside a kernel, have its task await something."""
     result: T = getcurrent().parent.switch(function)  # type: ignore[union-attr]
@@ -56,7 +65,7 @@ class MachineTask:
     def __init__(self, node: Node, largest_block: int, samples: int | None) -> None:
         """`samples` is the length of the whole run, where it is known."""
         self.feeds: list[Feed] = []
-        self.kernel = Kernel(wire(node), node.machine.dtype)
+        self.kernel = Kernel(node)
         self._largest_block = largest_block
         self._samples = samples
         self._goal: int | None = None
@@ -158,18 +167,16 @@ class MachineTask:
         portion = int(self._portion * growth) // 64 * 64
         self._portion = min(max(portion, _SMALLEST_PORTION), _LARGEST_PORTION)
         if not feed.waiting.count:
-            feed.waiting = _wait(partial(feed.channel.take, max(need, self._block_size(feed))))
+            feed.waiting = _wait(partial(feed.channel.take, self._block_size(feed, need)))
             feed.received += feed.waiting.count
         self._pause()
         bits, feed.waiting = feed.waiting[: self._portion], feed.waiting[self._portion :]
         self._fed = time.perf_counter()
         return bits
 
-    def _block_size(self, feed: Feed) -> int:
+    def _block_size(self, feed: Feed, need: int) -> int:
         if feed.is_dealt:
-            # This decides who gets which bit of a shared source, so it depends on nothing but
-            # the count so far. It is part of the stream's version. It reads ahead by a sixteenth.
-            return min(feed.received // 16, _LARGEST_DEALT)
+            return dealt_size(need, feed.received)
         made = self.kernel.made
         missing = ((self._goal or 0) - made) * 33 // 32 + 256
         if feed.usual_rate:
@@ -178,7 +185,7 @@ class MachineTask:
             wish = (
                 min(feed.received * missing // made, 64 * feed.received) if made else feed.received
             )
-        return min(max(wish, feed.received // 64, 64), self._largest_block)
+        return max(min(max(wish, feed.received // 64, 64), self._largest_block), need)
 
     def _pause(self) -> None:
         if self._turns.is_due:

@@ -8,24 +8,25 @@ other, uncompiled and in one greenlet, and each is set up only when it is first 
 from __future__ import annotations
 
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 from greenlet import getcurrent, greenlet
 
 from buffon_stream.blocks.bits import Bits, Block
-from buffon_stream.graph.nodes import Node, Source, bottom_up, wire
-from buffon_stream.lanes import LANES, Coin, low_bits
+from buffon_stream.graph.nodes import Node, Source, bottom_up
+from buffon_stream.lanes import LANES
 from buffon_stream.lanes.interpreter import Port, assemble
-from buffon_stream.lanes.parts import Call
+from buffon_stream.lanes.parts import Opaque
 from buffon_stream.runtime.dealers import Dealers, KeyedDealer, Reader, byte_generator
-from buffon_stream.runtime.kernel import lane_count
+from buffon_stream.runtime.kernel import driven
 from buffon_stream.runtime.segments import Send
 from buffon_stream.runtime.sharing import TIME_SLICE, Turns
+from buffon_stream.runtime.tasks import dealt_size
 from buffon_stream.server.shelves import Shelf
 
 More: TypeAlias = Callable[[int], tuple[int, int]]  # what a `Port` calls
@@ -33,7 +34,6 @@ More: TypeAlias = Callable[[int], tuple[int, int]]  # what a `Port` calls
 MOST_SAMPLES = 100  # beyond this, tasks load compiled code
 _DEEPEST = 100  # machines that call each other, within Python's limit on recursion
 _KEYED_BYTES = 32
-_LARGEST_DEALT = 1 << 20
 _PIECE = 1024  # bits that are cheap to shift as one integer
 
 
@@ -41,7 +41,7 @@ _PIECE = 1024  # bits that are cheap to shift as one integer
 class Use:
     """One use of a machine. A feed is another, or a source's name and its reader's number."""
 
-    call: Call
+    node: Node
     feeds: list[Use | tuple[str, int]] = field(default_factory=list)
 
 
@@ -59,15 +59,15 @@ class Layout:
             depths[node] = 1 + max((depths[child] for child in node.children), default=0)
         if depths[root] > _DEEPEST:
             return None
-        wired, readers = cache(wire), Counter[str]()
-        uses = [(root, Use(wired(root)))]
+        readers = Counter[str]()
+        uses = [(root, Use(root))]
         for node, use in uses:  # breadth first
             for feed in node.feeds:
                 if isinstance(feed, Source):
                     use.feeds.append((feed.name, readers.total()))
                     readers[feed.name] += 1
                 else:
-                    uses.append((feed, Use(wired(feed))))
+                    uses.append((feed, Use(feed)))
                     use.feeds.append(uses[-1][1])
         return Layout(root, uses[0][1], readers)
 
@@ -121,45 +121,56 @@ class SmallRun:
         return getcurrent().parent.switch(function)  # type: ignore[union-attr]
 
     def _work(self) -> None:
-        root, values, results = self._layout.root, self._values, [0] * LANES
+        values = self._values
         try:
-            machine = self._machine(self._layout.first, results)
+            make = self._maker(self._layout.first)
             while len(values) < self._count:
-                # A graph that is only a source takes no more than it passes on.
-                width = 1 if isinstance(root, Source) else lane_count(len(values))
-                heads = machine(low_bits(width))
-                values += (
-                    [heads >> i & 1 for i in range(width)] if root.is_coin else results[:width]
-                )
+                values += make(1)
         except Exception as failure:
             self._failure = failure
 
-    def _machine(self, use: Use, results: list[int] | None = None) -> Coin:
+    def _maker(self, use: Use) -> Callable[[int], list[int]]:
+        """It gives so many further samples or more. If a feed fails, finished words come first."""
         ports = [
             Port(self._paced(self._tosses(feed) if isinstance(feed, Use) else self._bits(*feed)))
             for feed in use.feeds
         ]
-        return assemble(use.call, ports, results)
+        if isinstance(
+            use.node, Source
+        ):  # a graph that is only a source takes no more than it gives
+            return lambda _: [ports[0](1)]
+        block, progress = defaultdict[int, int](int), [0]
+        fill = assemble(driven(use.node, Opaque(block), Opaque(progress)), ports)
+        failure: Exception | None = None
+
+        def make(count: int) -> list[int]:
+            nonlocal failure
+            start = progress[0]
+            block.clear()
+            try:
+                if not failure:
+                    fill(start + count)
+            except Exception as error:
+                failure = error
+            if failure and progress[0] == start:
+                raise failure
+            made = range(progress[0] - start)
+            if use.node.is_coin:
+                return [block[n // LANES] >> n % LANES & 1 for n in made]
+            return [block[n] for n in made]
+
+        return make
 
     def _tosses(self, use: Use) -> More:
-        machine: Coin | None = None
-        failure: Exception | None = None
-        made = 0
+        make: Callable[[int], list[int]] | None = None
+        received = 0
 
         def more(need: int) -> tuple[int, int]:
-            nonlocal machine, failure, made
-            machine = machine or self._machine(use)
-            start, stop, tosses = made, made + _wish(need, made), 0
-            while made < stop and not failure:
-                width = lane_count(made)
-                try:
-                    tosses |= machine(low_bits(width)) << (made - start)
-                    made += width
-                except Exception as error:  # the finished words come first
-                    failure = error
-            if failure and made == start:
-                raise failure
-            return tosses, made - start
+            nonlocal make, received
+            make = make or self._maker(use)
+            tosses = make(dealt_size(need, received))
+            received += len(tosses)
+            return sum(toss << place for place, toss in enumerate(tosses)), len(tosses)
 
         return more
 
@@ -179,7 +190,7 @@ class SmallRun:
             nonlocal received
             assert isinstance(dealer, Shelf)
             is_relay = isinstance(self._layout.root, Source)
-            count = self._count - received if is_relay else _wish(need, received)
+            count = self._count - received if is_relay else dealt_size(need, received)
             if (bits := dealer.take_at_once(count)) is None:
                 block = self._wait(partial(dealer.take, self._layout.readers[source] > 1, count))
                 bits, count = int(block), len(block)
@@ -203,8 +214,3 @@ class SmallRun:
             return first, size
 
         return piece
-
-
-def _wish(need: int, received: int) -> int:
-    """As a task asks of a feed that has a sequential source upstream."""
-    return max(need, min(received // 16, _LARGEST_DEALT))
