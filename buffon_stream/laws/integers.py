@@ -27,6 +27,7 @@ from buffon_stream.lanes import (
     Coin,
     Coins,
     Oracle,
+    Step,
     bit_length,
     each,
     low_bits,
@@ -101,17 +102,17 @@ def geometric(x: Form | Node) -> Node:
     mass=lambda r, x: -(x**r) / r / np.log1p(-x) if r > 0 else 0.0,
     dtype=np.int64,
 )
-def log_series(flip: Coin, x: Coin, out: Array, lanes: int) -> None:
+def log_series(flip: Coin, x: Coin, out: Array, lanes: int) -> Step:
     """N - 1 is geometric. Keep N with probability 1/N, a factor (n - 1)/n as it passes each n."""
-    while lanes:
-        trying, n = lanes, 1
-        while trying:
-            longer = toss(x, trying)
-            for lane in each(trying ^ longer):
-                out[lane] = n
-            lanes ^= trying ^ longer
-            n += 1
-            trying = ratio(flip, n - 1, n, longer)
+    trying, n = lanes, 1
+    while trying:
+        longer = toss(x, trying)
+        for lane in each(trying ^ longer):
+            out[lane] = n
+        lanes ^= trying ^ longer
+        n += 1
+        trying = ratio(flip, n - 1, n, longer)
+    return 0, lanes
 
 
 @named("2", INFINITE_AT_ONE)

@@ -8,7 +8,7 @@ from functools import reduce
 from buffon_stream.algebra.forms import ONE, Form, total
 from buffon_stream.graph.catalogue import BOUNDED, kernel, named, node
 from buffon_stream.graph.nodes import FLIP, Node
-from buffon_stream.lanes import Coin, toss
+from buffon_stream.lanes import Coin, Step, toss
 from buffon_stream.machines.numbers import known
 
 ALWAYS, NEVER = known(1), known(0)
@@ -61,17 +61,13 @@ def mean(flip: Coin, p: Coin, q: Coin, lanes: int) -> int:
 
 @named("1", "infinite at p = 1")
 @kernel("1/(1 + {0})", lambda p: 1 / (1 + p), rounds=lambda p: 1 / (1 - p))
-def even(p: Coin, lanes: int) -> int:
+def even(p: Coin, lanes: int) -> Step:
     """1/(1 + p)
 
-    Heads when the run of heads before the first tail has even length.
+    Heads when the run of heads before the first tail has even length. After two, it starts afresh.
     """
-    heads = 0
-    while lanes:
-        odd = toss(p, lanes)
-        heads |= lanes ^ odd
-        lanes = toss(p, odd)
-    return heads
+    odd = toss(p, lanes)
+    return lanes ^ odd, toss(p, odd)
 
 
 @kernel("{0}**{1}", lambda p, n: p**n)

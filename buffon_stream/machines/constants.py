@@ -9,7 +9,7 @@ import numpy as np
 
 from buffon_stream.graph.catalogue import kernel, named, node
 from buffon_stream.graph.nodes import FLIP, Node
-from buffon_stream.lanes import Coin, Register, Tables, bit_length, toss
+from buffon_stream.lanes import Coin, Register, RoundNumber, Step, Tables, bit_length, toss
 from buffon_stream.machines.bags import averaged, digit, empty
 from buffon_stream.machines.combinators import all_of, conj, even, mean, opposite, repeat, square
 from buffon_stream.machines.numbers import binary, digit_rows, known, ratio
@@ -51,15 +51,10 @@ def pi8() -> Node:
 
 
 @kernel("pi/4", lambda terms: math.pi / 4)
-def hexadecimal_series(flip: Coin, terms: Tables, lanes: int) -> int:
+def hexadecimal_series(flip: Coin, terms: Tables, k: RoundNumber, lanes: int) -> Step:
     """K is geometric of parameter 1/16. Heads with probability terms[K]."""
-    heads = k = 0
-    while lanes:
-        later = repeat(flip, 4, lanes)
-        heads |= binary(flip, terms[k], lanes ^ later)
-        lanes = later
-        k += 1
-    return heads
+    later = repeat(flip, 4, lanes)
+    return binary(flip, terms[k], lanes ^ later), later
 
 
 @named("2")

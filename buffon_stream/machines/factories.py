@@ -20,7 +20,7 @@ from buffon_stream.graph.catalogue import (
     require_positive,
 )
 from buffon_stream.graph.nodes import Node, Source, bottom_up
-from buffon_stream.lanes import Coin, Table, Tables, each, toss
+from buffon_stream.lanes import Coin, Step, Table, Tables, each, toss
 from buffon_stream.lanes.parts import LazyTable
 from buffon_stream.machines.combinators import all_of, mean, opposite
 from buffon_stream.machines.numbers import binary, digit_rows, known
@@ -37,31 +37,20 @@ def _barker_rate(pick: Any, x: Any, y: Any) -> Any:
     lambda pick, x, y: pick * x / _barker_rate(pick, x, y),
     rounds=lambda pick, x, y: 1 / _barker_rate(pick, x, y),
 )
-def barker(pick: Coin, x: Coin, y: Coin, lanes: int) -> int:
+def barker(pick: Coin, x: Coin, y: Coin, lanes: int) -> Step:
     """Toss x or y, as `pick` says, until one shows heads. Heads when it was x."""
-    heads = 0
-    while lanes:
-        first = toss(pick, lanes)
-        won = toss(x, first)
-        heads |= won
-        lanes ^= won | toss(y, lanes ^ first)
-    return heads
+    first = toss(pick, lanes)
+    won = toss(x, first)
+    return won, lanes ^ (won | toss(y, lanes ^ first))
 
 
 @kernel(
     "{0}*{1}*{2}/({0}*({1}*{2} + (1 - {1})*{3}) + 1 - {0})",
     lambda beta, pick, x, y: beta * pick * x / (beta * _barker_rate(pick, x, y) + 1 - beta),
 )
-def portkey(beta: Coin, pick: Coin, x: Coin, y: Coin, lanes: int) -> int:
+def portkey(beta: Coin, pick: Coin, x: Coin, y: Coin, lanes: int) -> Step:
     """As `barker`, but a tail of `beta` ends any round with tails."""
-    heads = 0
-    while lanes:
-        lanes = toss(beta, lanes)
-        first = toss(pick, lanes)
-        won = toss(x, first)
-        heads |= won
-        lanes ^= won | toss(y, lanes ^ first)
-    return heads
+    return barker(pick, x, y, toss(beta, lanes))
 
 
 @named("beyond", "infinite at x = y = 0, unless beta < 1")

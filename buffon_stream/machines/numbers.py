@@ -12,7 +12,7 @@ from buffon_stream.algebra.text import show
 from buffon_stream.errors import ExpressionError
 from buffon_stream.graph.catalogue import kernel, named, node
 from buffon_stream.graph.nodes import FLIP, Node
-from buffon_stream.lanes import Coin, Table, bit_length, low_bits, popcount, toss
+from buffon_stream.lanes import Coin, RoundNumber, Step, Table, bit_length, low_bits, popcount, toss
 from buffon_stream.lanes.parts import LazyTable, LazyTables
 
 
@@ -22,19 +22,24 @@ def usual_rounds(lanes: int) -> int:
     return bit_length(popcount(lanes)) + 1 if lanes & ~1 else 0
 
 
-@kernel("{0}", lambda p: p)
+def digit_round(flip: Coin, digits: Table, position: RoundNumber, lanes: int) -> Step:
+    """A tail settles a lane with this digit."""
+    digit = digits[position]
+    if digit > HALF_DIGIT:
+        return lanes if digit == ALL_ONES else 0, 0
+    deeper = toss(flip, lanes)
+    here = lanes ^ deeper
+    return toss(flip, here) if digit == HALF_DIGIT else here & -digit, deeper
+
+
+@kernel("{0}", lambda p: p, round=digit_round)
 def binary(flip: Coin, digits: Table, lanes: int) -> int:
     """Heads with the probability whose digits are given. Two flips on average."""
     heads = position = 0
     usual = usual_rounds(lanes)
     while (lanes != 0) | (position < usual):
-        digit = digits[position]
-        if digit > HALF_DIGIT:
-            return heads | lanes if digit == ALL_ONES else heads
-        deeper = toss(flip, lanes)
-        here = lanes ^ deeper
-        heads |= toss(flip, here) if digit == HALF_DIGIT else here & -digit
-        lanes = deeper
+        won, lanes = digit_round(flip, digits, position, lanes)
+        heads |= won
         position += 1
     return heads
 

@@ -21,7 +21,7 @@ from buffon_stream import limits
 from buffon_stream.errors import near_miss
 from buffon_stream.graph.catalogue import kernel, named, node, require, require_count
 from buffon_stream.graph.nodes import Argument, Node
-from buffon_stream.lanes import Array, Coin, Oracle, Register, ask, each, toss
+from buffon_stream.lanes import Array, Coin, Oracle, Register, RoundNumber, Step, ask, each, toss
 from buffon_stream.lanes.parts import Helper
 from buffon_stream.machines.bags import below, digit, empty
 from buffon_stream.machines.combinators import INFINITE_AT_ONE
@@ -202,12 +202,12 @@ def _mean(x: Any, _: int, order: Permutations) -> Any:
 def schema(
     flip: Coin, x: Coin, order: int, test: Oracle, string: Register, kept: Register, out: Array,
     lanes: int,
-) -> None:  # fmt: skip
-    while lanes:
-        lanes ^= trial(flip, x, order, test, string, kept, lanes)
-        for n in range(kept[0]):
-            for lane in each(kept[n + 1]):
-                out[lane] = n
+) -> Step:  # fmt: skip
+    rejected = lanes ^ trial(flip, x, order, test, string, kept, lanes)
+    for n in range(kept[0]):
+        for lane in each(kept[n + 1]):
+            out[lane] = n
+    return 0, rejected
 
 
 def _value_formula(x: str, _: str, order: Permutations, a: str) -> str:
@@ -219,13 +219,9 @@ def _value_formula(x: str, _: str, order: Permutations, a: str) -> str:
 def schema_value(
     flip: Coin, x: Coin, order: int, test: Oracle, a: int, string: Register, kept: Register,
     lanes: int,
-) -> int:  # fmt: skip
-    heads = 0
-    while lanes:
-        lanes ^= trial(flip, x, order, test, string, kept, lanes)
-        if a < kept[0]:
-            heads |= kept[a + 1]
-    return heads
+) -> Step:  # fmt: skip
+    rejected = lanes ^ trial(flip, x, order, test, string, kept, lanes)
+    return kept[a + 1] if a < kept[0] else 0, rejected
 
 
 def _trials_formula(x: str, _: str, order: Permutations, b: str) -> str:
@@ -240,14 +236,10 @@ def _trials_formula(x: str, _: str, order: Permutations, b: str) -> str:
 )
 def schema_trials(
     flip: Coin, x: Coin, order: int, test: Oracle, b: int, string: Register, kept: Register,
-    lanes: int,
-) -> int:  # fmt: skip
-    heads = 0
-    while lanes and b:
-        heads = trial(flip, x, order, test, string, kept, lanes)
-        lanes ^= heads
-        b -= 1
-    return 0 if b else heads
+    n: RoundNumber, lanes: int,
+) -> Step:  # fmt: skip
+    accepted = trial(flip, x, order, test, string, kept, lanes)
+    return (accepted, 0) if n + 1 == b else (0, lanes ^ accepted)
 
 
 @named("2", INFINITE_AT_ONE)

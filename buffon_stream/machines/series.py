@@ -15,7 +15,7 @@ from buffon_stream.algebra.balls import ceiling, floor
 from buffon_stream.algebra.forms import ZERO, Form
 from buffon_stream.graph.catalogue import kernel, node, require_count
 from buffon_stream.graph.nodes import FLIP, Node
-from buffon_stream.lanes import Coin, toss
+from buffon_stream.lanes import Coin, RoundNumber, Step, toss
 from buffon_stream.machines.bags import Body, averaged, integral
 from buffon_stream.machines.combinators import all_of, conj, mean, opposite, repeated
 from buffon_stream.machines.factories import barker
@@ -23,26 +23,18 @@ from buffon_stream.machines.numbers import known, ratio
 
 
 @kernel("{0}/({0} + (1 - {0})*{1})", lambda stop, x: stop / (stop + (1 - stop) * x))
-def reciprocal(stop: Coin, x: Coin, lanes: int) -> int:
+def reciprocal(stop: Coin, x: Coin, lanes: int) -> Step:
     """Heads with probability 1/(1 + c*x), where `stop` has bias 1/(1 + c)."""
-    heads = 0
-    while lanes:
-        stopped = toss(stop, lanes)
-        heads |= stopped
-        lanes ^= stopped
-        lanes ^= toss(x, lanes)
-    return heads
+    stopped = toss(stop, lanes)
+    lanes ^= stopped
+    return stopped, lanes ^ toss(x, lanes)
 
 
 @kernel("exp(-{0})", lambda x: np.exp(-x))
-def decay(flip: Coin, x: Coin, lanes: int) -> int:
+def decay(flip: Coin, x: Coin, n: RoundNumber, lanes: int) -> Step:
     """Heads with probability exp(-x): an even number of x/1, x/2, x/3, … succeed in a row."""
-    heads, k = lanes, 1
-    while lanes:
-        lanes = toss(x, ratio(flip, 1, k, lanes))
-        heads ^= lanes
-        k += 1
-    return heads
+    more = toss(x, ratio(flip, 1, n + 1, lanes))
+    return 0 if n % 2 else lanes ^ more, more
 
 
 def _wave_value(x: Any, a: int, b: int) -> Any:
@@ -59,43 +51,30 @@ _WAVES = {
 
 
 @kernel(lambda x, a, b: _WAVES[int(a), int(b)].format(x), _wave_value)
-def wave(flip: Coin, x: Coin, a: int, b: int, lanes: int) -> int:
+def wave(flip: Coin, x: Coin, a: int, b: int, n: RoundNumber, lanes: int) -> Step:
     """1 - t1 + t1*t2 - …, where tk = x**2 / ((2k + a)(2k + b)): the cosine and its kin."""
-    heads, k = lanes, 2
-    while lanes:
-        if k < 1 << 30:
-            lanes = ratio(flip, 1, (k + a) * (k + b), lanes)
-        else:  # the product would overflow
-            lanes = ratio(flip, 1, k + a, ratio(flip, 1, k + b, lanes))
-        lanes = toss(x, toss(x, lanes))
-        heads ^= lanes
-        k += 2
-    return heads
+    k = n + 1
+    if k < 1 << 29:
+        more = ratio(flip, 1, (2 * k + a) * (2 * k + b), lanes)
+    else:  # the product would overflow
+        more = ratio(flip, 1, 2 * k + a, ratio(flip, 1, 2 * k + b, lanes))
+    more = toss(x, toss(x, more))
+    return 0 if n % 2 else lanes ^ more, more
 
 
 @kernel("{0}**{1}", lambda x, y: x**y, rounds=lambda x, y: x ** (y - 1))
-def root(flip: Coin, x: Coin, y: Coin, lanes: int) -> int:
-    """x**y (Mendo): in round n, a head of x gives heads; otherwise y/n gives tails."""
-    heads, n = 0, 1
-    while lanes:
-        won = toss(x, lanes)
-        heads |= won
-        lanes ^= won
-        lanes ^= toss(y, ratio(flip, 1, n, lanes))
-        n += 1
-    return heads
+def root(flip: Coin, x: Coin, y: Coin, n: RoundNumber, lanes: int) -> Step:
+    """x**y (Mendo): a head of x gives heads; otherwise y/(n + 1) gives tails."""
+    won = toss(x, lanes)
+    lanes ^= won
+    return won, lanes ^ toss(y, ratio(flip, 1, n + 1, lanes))
 
 
 @kernel("(1 - {0})*exp({0})", lambda x: (1 - x) * np.exp(x))
-def damped_growth(flip: Coin, x: Coin, lanes: int) -> int:
-    """(1 - x)*exp(x) = 1 - Σ x**n (n - 1)/n!. After n heads, go on with probability 1/n."""
-    heads, n = 0, 1
-    while lanes:
-        more = toss(x, lanes)
-        heads |= lanes ^ more
-        lanes = ratio(flip, 1, n, more)
-        n += 1
-    return heads
+def damped_growth(flip: Coin, x: Coin, n: RoundNumber, lanes: int) -> Step:
+    """(1 - x)*exp(x) = 1 - Σ x**k (k - 1)/k!. After k heads, go on with probability 1/k."""
+    more = toss(x, lanes)
+    return lanes ^ more, ratio(flip, 1, n + 1, more)
 
 
 def _entropy_value(x: Any) -> Any:
@@ -103,17 +82,13 @@ def _entropy_value(x: Any) -> Any:
 
 
 @kernel("{0}*log(1/{0})", _entropy_value, rounds=lambda x: 1 - np.log(x))
-def entropy(flip: Coin, x: Coin, lanes: int) -> int:
-    """x*log(1/x) = y*(1 - Σ y**n / (n*(n + 1))), where y = 1 - x."""
-    lanes ^= toss(x, lanes)
-    heads, n = 0, 1
-    while lanes:
-        won = toss(x, lanes)
-        heads |= won
-        lanes ^= won
-        lanes ^= ratio(flip, 1, n + 1, lanes)
-        n += 1
-    return heads
+def entropy(flip: Coin, x: Coin, n: RoundNumber, lanes: int) -> Step:
+    """x*log(1/x) = y*(1 - Σ y**k / (k*(k + 1))), where y = 1 - x."""
+    won = toss(x, lanes)
+    lanes ^= won
+    if n == 0:  # the factor y
+        return 0, lanes
+    return won, lanes ^ ratio(flip, 1, n + 1, lanes)
 
 
 def exp_minus(c: Form, x: Node) -> Node:

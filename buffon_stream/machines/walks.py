@@ -13,7 +13,7 @@ import numpy as np
 
 from buffon_stream.graph.catalogue import kernel, named, node, require_count
 from buffon_stream.graph.nodes import Node
-from buffon_stream.lanes import Coin, each, toss
+from buffon_stream.lanes import Coin, RoundNumber, Step, each, toss
 from buffon_stream.machines.combinators import INFINITE_AT_ONE
 from buffon_stream.machines.numbers import count_heads, ratio
 
@@ -70,15 +70,10 @@ def _ballot_formula(x: str, k: str) -> str:
 
 
 @kernel(_ballot_formula, _ballot_value, rounds=lambda x, k: 1 / (1 - x))
-def ballots(flip: Coin, x: Coin, k: int, lanes: int) -> int:
+def ballots(flip: Coin, x: Coin, k: int, n: RoundNumber, lanes: int) -> Step:
     """N is geometric. Heads when k walks of 2N flips are all balanced."""
-    heads = n = 0
-    while lanes:
-        longer = toss(x, lanes)
-        heads |= returning(flip, 2 * n, n, k, lanes ^ longer)
-        lanes = longer
-        n += 1
-    return heads
+    longer = toss(x, lanes)
+    return returning(flip, 2 * n, n, k, lanes ^ longer), longer
 
 
 @named("3", INFINITE_AT_ONE)
@@ -95,16 +90,10 @@ def _bridge_value(x: Any, t: int) -> Any:
 
 
 @kernel("(1 - {0})*Σ C({1}n, n)*({0}/2)**({1}n)", _bridge_value, rounds=lambda x, t: 1 / (1 - x))
-def bridges(flip: Coin, x: Coin, t: int, lanes: int) -> int:
+def bridges(flip: Coin, x: Coin, t: int, n: RoundNumber, lanes: int) -> Step:
     """N is geometric. Heads when a walk of N steps, each t - 1 up or 1 down, ends at zero."""
-    heads = n = 0
-    while lanes:
-        longer = toss(x, lanes)
-        if n % t == 0:
-            heads |= returning(flip, n, n // t, 1, lanes ^ longer)
-        lanes = longer
-        n += 1
-    return heads
+    longer = toss(x, lanes)
+    return 0 if n % t else returning(flip, n, n // t, 1, lanes ^ longer), longer
 
 
 @named("3", INFINITE_AT_ONE)

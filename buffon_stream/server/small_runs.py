@@ -137,7 +137,7 @@ class SmallRun:
         ]
         if isinstance(
             use.node, Source
-        ):  # a graph that is only a source takes no more than it gives
+        ):  # a bare source takes no more than it gives
             return lambda _: [ports[0](1)]
         block, progress = defaultdict[int, int](int), [0]
         fill = assemble(driven(use.node, Opaque(block), Opaque(progress)), ports)
