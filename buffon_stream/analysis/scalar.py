@@ -12,7 +12,7 @@ from typing import TypeAlias
 import numpy as np
 
 from buffon_stream.graph.nodes import Node, Source, wire
-from buffon_stream.lanes import LANES, Coin
+from buffon_stream.lanes import RESULT_WORDS, Coin
 from buffon_stream.lanes.interpreter import Port, assemble
 
 Sample: TypeAlias = bool | int | float
@@ -20,7 +20,7 @@ Sample: TypeAlias = bool | int | float
 
 def scalar_machine(root: Node, sources: Mapping[str, Coin]) -> Callable[[], Sample]:
     """`sources` has a port for "flip" and for each input."""
-    results = [0] * LANES
+    results = [0] * RESULT_WORDS
 
     def channel(node: Node) -> Coin:
         if isinstance(node, Source):

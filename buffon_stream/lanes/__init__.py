@@ -17,6 +17,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Annotated, Protocol, TypeAlias
 
 LANES = 64
+RESULT_WORDS = LANES + 8  # a law's results, with room for `put_bytes` to run over
 
 Coin: TypeAlias = Callable[[int], int]
 Coins: TypeAlias = Sequence[Coin]

@@ -34,7 +34,8 @@ from buffon_stream.lanes import (
     toss,
     toss_nth,
 )
-from buffon_stream.laws.inversion import Law, listed, weighted
+from buffon_stream.laws.inversion import listed
+from buffon_stream.laws.masses import Law, weighted
 from buffon_stream.laws.staircase import sampler
 from buffon_stream.machines.combinators import INFINITE_AT_ONE
 from buffon_stream.machines.numbers import count_heads, ratio, require_probability

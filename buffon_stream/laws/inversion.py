@@ -8,102 +8,41 @@ certified edges settles nearly every sample. Finer edges, computed on demand, se
 from __future__ import annotations
 
 import bisect
-import itertools
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from flint import arb
 from numpy.typing import NDArray
 
-from buffon_stream.algebra.balls import ceiling_of, floor_of, precision, precisions
-from buffon_stream.errors import ExpressionError
-from buffon_stream.graph.catalogue import kernel, node
+from buffon_stream.graph.catalogue import node
 from buffon_stream.graph.nodes import Node
-from buffon_stream.lanes import Array, Coin, Flip, Oracle, ask, each, held, peek, skip, toss
-from buffon_stream.lanes.parts import Helper, Words
+from buffon_stream.lanes import (
+    LANES,
+    Array,
+    Coin,
+    Flip,
+    Oracle,
+    ask,
+    each,
+    held,
+    low_bits,
+    peek,
+    put_bytes,
+    skip,
+    toss,
+)
+from buffon_stream.lanes.parts import Helper, Shortcut, Words
+from buffon_stream.laws.masses import Cells, Law, law_kernel
 
 EDGE_BITS = 62
-_UNLISTED_BITS = 22  # a table of `scale` bits leaves 2**(22 - scale) of the mass to the next one
 _UNDECIDED = 64  # as a number of flips in a guide entry
 VALUE, BEGIN, END, CELL_WORDS = range(4)  # the words of a cell
 _FLIPS_FIELD = 7  # a guide entry's low bits count the flips that settle it. The rest is its target
-_WEIGHT_BITS = 256  # of extra precision, for parameters up to 2**63 inside log-gamma
 
-
-@dataclass(frozen=True)
-class Law:
-    """A law on the integers from `lowest` to `highest`, where None is no limit.
-
-    `weights()` gives a function proportional to the mass, and its sum, as balls at the working
-    precision. If the law may be too wide to list, its mass must fall on both sides of `mode`.
-    """
-
-    key: str
-    text: str
-    mean: float
-    weights: Callable[[], tuple[Callable[[int], arb], arb]]
-    mode: int = 0
-    lowest: int | None = 0
-    highest: int | None = None
-
-    def side(self, direction: int) -> Iterable[int]:
-        """The mode and the values above it, or the values below it."""
-        start, end = (self.mode, self.highest) if direction > 0 else (self.mode - 1, self.lowest)
-        if end is None:
-            return itertools.count(start, direction)
-        return range(start, end + direction, direction)
-
-    def outwards(self) -> Iterator[int]:
-        for pair in itertools.zip_longest(self.side(1), self.side(-1)):
-            yield from (value for value in pair if value is not None)
-
-    def holds(self, value: int) -> bool:
-        above = self.lowest is None or value >= self.lowest
-        return above and (self.highest is None or value <= self.highest)
-
-    def mass(self, value: int) -> float:
-        with precision(_WEIGHT_BITS):
-            weight, whole = self.weights()
-            return float(weight(value) / whole) if self.holds(value) else 0.0
-
-    def working_bits(self, scale: int) -> int:
-        """A precision that gives the masses to `scale` bits."""
-        for extra in precisions():
-            with precision(bits := scale + _WEIGHT_BITS + extra):
-                weight, whole = self.weights()
-                if (weight(self.mode) / whole).rad() < arb(2) ** -(scale + 96):
-                    return bits
-        raise ExpressionError(f"the parameters of {self.text} are too extreme to work with")
-
-    def cells(self, scale: int) -> tuple[list[int], list[int], list[int]]:
-        """Values, begins and ends: [begin, end) / 2**scale certainly lies in the value's cell."""
-        values, begins, ends = [], [0], []
-        with precision(self.working_bits(scale)):
-            weight, whole = self.weights()
-            so_far = arb(0)
-            for value in self.outwards():
-                step = weight(value)
-                if step.is_zero():
-                    continue
-                so_far += step
-                values.append(value)
-                edge = so_far / whole
-                ends.append(floor_of(edge, scale))
-                begins.append(ceiling_of(edge, scale))
-                if (1 << scale) - ends[-1] < 1 << _UNLISTED_BITS:
-                    break
-        if self.is_exhausted(values[-1]):
-            ends[-1] = 1 << scale
-        return values, begins[:-1], ends
-
-    def is_exhausted(self, last: int) -> bool:
-        """Whether nothing comes after `last` in the outward order."""
-        if self.lowest is None or self.highest is None:
-            return False
-        upper_is_longer = self.highest - self.mode >= self.mode - self.lowest
-        return last == (self.highest if upper_is_longer else self.lowest)
+# An entry of a table of runs: the flips that it takes, how many samples they settle, and those.
+_RUN_BITS, _RUNS_A_WINDOW, _LONGEST_RUN = 12, 5, 6
+_COUNT_FIELD, _VALUES_FIELD = 8, 16  # where each begins. A value is a byte, above the table's base
+_BASE = 1 << _RUN_BITS  # the word after the entries
 
 
 def flips_of(entry: int) -> int:
@@ -132,41 +71,56 @@ def search(
         if low + size <= cells[CELL_WORDS * cell + END]:
             return cells[CELL_WORDS * cell + VALUE]
         if size == 1:
-            return ask(finer, flip, low, 0)
+            return ask(finer, flip, low, 1 << EDGE_BITS)
         size >>= 1
         low += size * toss(flip, 1)
 
 
-def _refine(law: Law, flip: Coin, low: int, _: int) -> int:
-    """`search`, with edges of twice as many bits each time that the last ones did not decide."""
+def refine(cells: Callable[[int], Cells], flip: Coin, low: int, whole: int) -> int:
+    """`search` for a uniform in [low, low + 1) / whole, with edges of ever more bits."""
     scale = EDGE_BITS
     while True:
-        size = 1 << scale
-        low, scale = low * size, 2 * scale
-        values, begins, ends = law.cells(scale)
-        while size > 1:
-            cell = bisect.bisect_right(begins, low) - 1
-            if low + size <= ends[cell]:
+        values, begins, ends = cells(2 * scale)
+        for _ in range(scale):
+            cell = bisect.bisect_right(begins, (low << 2 * scale) // whole) - 1
+            if (low + 1) << 2 * scale <= ends[cell] * whole:
                 return values[cell]
-            size >>= 1
-            low += size * toss(flip, 1)
+            low, whole = 2 * low + toss(flip, 1), 2 * whole
+        scale *= 2
 
 
-# For a kernel whose last argument holds its `Law`.
-law_kernel = kernel(
-    lambda *arguments: arguments[-1].text,
-    lambda *arguments: arguments[-1].mean,
-    mass=lambda value, *arguments: arguments[-1].mass(value),
-    dtype=np.int64,
-)
+def settle_runs(flip: Flip, runs: Array, out: Array) -> int:
+    """Settle a full word's first lanes, several in each look-up. Gives their count.
+
+    An entry holds what the guide would settle, one lane after another, from the same flips.
+    """
+    lane, is_open, base = 0, True, runs[_BASE]
+    while is_open and held(flip) >= LANES:
+        window, taken = peek(flip), 0
+        for _ in range(
+            _RUNS_A_WINDOW
+        ):  # with no branch: once one fails, the rest count for nothing
+            entry = runs[window & (_BASE - 1)]
+            flips, count = entry & 63, entry >> _COUNT_FIELD & 255
+            put_bytes(out, lane, base, entry >> _VALUES_FIELD)
+            is_open &= (count > 0) & (lane + count <= LANES)
+            window >>= flips
+            taken += flips * is_open
+            lane += count * is_open
+        skip(flip, taken)
+    return lane
 
 
 @law_kernel
 def invert(
-    flip: Flip, guide: Array, cells: Array, sizes: Array, finer: Oracle, out: Array, lanes: int
-) -> None:
+    flip: Flip, guide: Array, cells: Array, sizes: Array, runs: Array, finer: Oracle, out: Array,
+    lanes: int,
+) -> None:  # fmt: skip
     """`search` from the start, with its first `bits` steps looked up in the guide."""
     bits, count = sizes[0], sizes[1]
+    if lanes == low_bits(LANES):
+        settled = settle_runs(flip, runs, out)
+        lanes ^= low_bits(settled) if settled else 0
     while lanes:
         # The next flips stay in a register, for as many lanes as they settle.
         window = peek(flip)
@@ -207,26 +161,31 @@ def _guide(begins: NDArray[np.int64], ends: NDArray[np.int64], bits: int) -> NDA
     return guide
 
 
+def _runs(guide: NDArray[np.int64], cells: NDArray[np.int64]) -> NDArray[np.int64]:
+    windows = np.arange(_BASE)
+    flips, counts, packed = 0 * windows, 0 * windows, 0 * windows
+    base = max(int(cells[VALUE::CELL_WORDS].min()), int(cells[VALUE]) - 128)
+    for place in range(_LONGEST_RUN):
+        entry = guide[windows >> flips & (len(guide) - 1)]
+        more = entry & ((1 << _FLIPS_FIELD) - 1)
+        fits = (counts == place) & (flips + more <= _RUN_BITS)
+        byte = cells[np.where(fits, entry >> _FLIPS_FIELD, 0)] - base
+        fits &= (byte >= 0) & (byte < 256)
+        flips, counts, packed = (
+            flips + more * fits,
+            counts + fits,
+            packed | byte * fits << 8 * place,
+        )
+    return np.append(flips | counts << _COUNT_FIELD | packed << _VALUES_FIELD, base)
+
+
 def listed(law: Law) -> Node:
     """For a law with few enough likely values to list them."""
     cells = np.array(law.cells(EDGE_BITS), np.int64)
     count = cells.shape[1]
     bits = min(max(count.bit_length() + 5, 11), 20)
-    guide = Words(_guide(cells[1], cells[2], bits))
-    finer = Helper(partial(_refine, law), law.key, law)
+    guide, words = _guide(cells[BEGIN], cells[END], bits), cells.T.ravel()
+    finer = Helper(partial(refine, law.cells), law.key, law)
     # The sizes go in a table, so that tuning them leaves the node's digest alone.
-    return node(invert, guide, Words(cells.T.ravel()), Words(np.array([bits, count])), finer)
-
-
-def weighted(key: str, text: str, weights: Callable[[], list[arb]]) -> Law:
-    """The law of an index, in proportion to its weight."""
-
-    def law_weights() -> tuple[Callable[[int], arb], arb]:
-        listed = weights()
-        return listed.__getitem__, sum(listed, arb(0))
-
-    with precision(64):
-        rough = weights()
-        mean = float(sum((i * w for i, w in enumerate(rough)), arb(0)) / sum(rough, arb(0)))
-    last = max(index for index, weight in enumerate(rough) if not weight.is_zero())
-    return Law(key, text, mean, law_weights, highest=last)
+    tables = Words(guide), Words(words), Words(np.array([bits, count]))
+    return node(invert, *tables, Shortcut(partial(_runs, guide, words)), finer)

@@ -22,7 +22,8 @@ from buffon_stream.graph.catalogue import node
 from buffon_stream.graph.nodes import Node
 from buffon_stream.lanes import LANES, Array, Coin, Oracle, ask, each, low_bits, toss
 from buffon_stream.lanes.parts import Helper, Words
-from buffon_stream.laws.inversion import Law, law_kernel, listed, weighted
+from buffon_stream.laws.inversion import listed
+from buffon_stream.laws.masses import Law, law_kernel, weighted
 
 REJECTED = -(1 << 63)  # so the one int64 that is never a sample counts as an overflow
 _UNIT_BITS = 192  # floors and roofs count units of 2**-192

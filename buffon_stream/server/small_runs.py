@@ -135,9 +135,7 @@ class SmallRun:
             Port(self._paced(self._tosses(feed) if isinstance(feed, Use) else self._bits(*feed)))
             for feed in use.feeds
         ]
-        if isinstance(
-            use.node, Source
-        ):  # a bare source takes no more than it gives
+        if isinstance(use.node, Source):  # a bare source takes no more than it gives
             return lambda _: [ports[0](1)]
         block, progress = defaultdict[int, int](int), [0]
         fill = assemble(driven(use.node, Opaque(block), Opaque(progress)), ports)
