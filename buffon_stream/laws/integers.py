@@ -28,12 +28,11 @@ from buffon_stream.lanes import (
     Coins,
     Oracle,
     Step,
-    bit_length,
     each,
-    low_bits,
     toss,
     toss_nth,
 )
+from buffon_stream.laws.dice import dice
 from buffon_stream.laws.inversion import listed
 from buffon_stream.laws.masses import Law, weighted
 from buffon_stream.laws.staircase import sampler
@@ -225,30 +224,6 @@ def discrete_gaussian(sigma: Form) -> Node:
         return lambda k: (-k * k * rate).exp(), whole
 
     return _known_law("discrete_gaussian", [sigma], 0.0, weights, lowest=None)
-
-
-@kernel(
-    "uniform({0} + 1)",
-    lambda top: top / 2,
-    mass=lambda k, top: (0 <= k <= top) / (top + 1),
-    dtype=np.int64,
-)
-def dice(flip: Coin, top: int, out: Array, lanes: int) -> None:
-    """Uniform on 0 … top, by Lumbroso's fast dice roller: what a rejection leaves is kept."""
-    for lane in each(lanes):
-        value = largest = 0  # the value is uniform on 0 … largest
-        while True:
-            if top >> 62:  # keeping the remainder would overflow
-                value = largest = 0
-            bits = bit_length(top) - bit_length(largest)
-            if bits == 0 or (largest << bits | low_bits(bits)) < top:
-                bits += 1
-            value = value << bits | toss(flip, low_bits(bits))
-            largest = largest << bits | low_bits(bits)
-            if value <= top:
-                break
-            value, largest = value - top - 1, largest - top - 1
-        out[lane] = value
 
 
 @named("beyond", "at most log2(n) + 2 flips on average")

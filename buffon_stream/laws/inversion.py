@@ -54,10 +54,9 @@ def target_of(entry: int) -> int:
     return entry >> _FLIPS_FIELD
 
 
-def search(
-    flip: Coin, cells: Array, count: int, finer: Oracle, cell: int, digits: int, bits: int
-) -> int:
-    """The value for a uniform that starts with `bits` such digits. `cell` begins no later."""
+def search(flip: Coin, cells: Array, count: int, finer: Oracle, target: int, bits: int) -> int:
+    """The value for a uniform whose first `bits` digits the guide left undecided."""
+    cell, digits = target >> bits, target & ((1 << bits) - 1)
     size = 1 << (EDGE_BITS - bits)
     low = digits * size
     while True:
@@ -97,9 +96,7 @@ def settle_runs(flip: Flip, runs: Array, out: Array) -> int:
     lane, is_open, base = 0, True, runs[_BASE]
     while is_open and held(flip) >= LANES:
         window, taken = peek(flip), 0
-        for _ in range(
-            _RUNS_A_WINDOW
-        ):  # with no branch: once one fails, the rest count for nothing
+        for _ in range(_RUNS_A_WINDOW):  # no branch: after one fails, the rest count for nothing
             entry = runs[window & (_BASE - 1)]
             flips, count = entry & 63, entry >> _COUNT_FIELD & 255
             put_bytes(out, lane, base, entry >> _VALUES_FIELD)
@@ -138,10 +135,31 @@ def invert(
         if lanes and (room >= bits or room == real):
             seen = bits if room >= bits else 0
             skip(flip, seen)
-            target = target_of(entry) if seen else 0
-            cell, digits = target >> seen, target & ((1 << seen) - 1)
-            out[lane] = search(flip, cells, count, finer, cell, digits, seen)
+            out[lane] = search(flip, cells, count, finer, target_of(entry) if seen else 0, seen)
             lanes ^= 1 << lane
+
+
+@law_kernel
+def look_up(
+    flip: Coin, guide: Array, cells: Array, sizes: Array, finer: Oracle, out: Array, lanes: int
+) -> None:
+    """As `invert`, but each lane takes all `bits` flips, so no look-up waits for the one before."""
+    bits, count = sizes[0], sizes[1]
+    for lane in each(lanes):
+        entry = guide[toss(flip, low_bits(bits))]
+        if flips_of(entry) == _UNDECIDED:
+            out[lane] = search(flip, cells, count, finer, target_of(entry), bits)
+        else:
+            out[lane] = cells[target_of(entry)]
+
+
+def by_whole_windows(listed: Node) -> Node:
+    """Where a window would seldom settle two samples anyway."""
+    guide, cells, sizes, _, finer = listed.arguments
+    assert isinstance(guide, Words)
+    flips = np.minimum(guide.array & ((1 << _FLIPS_FIELD) - 1), _RUN_BITS)
+    is_wide = 2 * int(flips.sum()) > _RUN_BITS * len(flips)
+    return node(look_up, guide, cells, sizes, finer) if is_wide else listed
 
 
 def _guide(begins: NDArray[np.int64], ends: NDArray[np.int64], bits: int) -> NDArray[np.int64]:
@@ -186,6 +204,6 @@ def listed(law: Law) -> Node:
     bits = min(max(count.bit_length() + 5, 11), 20)
     guide, words = _guide(cells[BEGIN], cells[END], bits), cells.T.ravel()
     finer = Helper(partial(refine, law.cells), law.key, law)
-    # The sizes go in a table, so that tuning them leaves the node's digest alone.
+    # Version 2 spends flips by these sizes, so they are part of it.
     tables = Words(guide), Words(words), Words(np.array([bits, count]))
     return node(invert, *tables, Shortcut(partial(_runs, guide, words)), finer)

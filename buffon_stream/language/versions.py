@@ -1,0 +1,57 @@
+"""What each stream version makes of a plan. No kernel or task knows which version it serves.
+
+Version 1 is the plan as it stands. Version 2 has the same laws, and uses bits in another order.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+from buffon_stream.graph.nodes import FLIP, Node, bottom_up, rebuilt
+from buffon_stream.lanes.drivers import Drive
+from buffon_stream.lanes.parts import LazyTable
+from buffon_stream.laws import recycling
+from buffon_stream.laws.dice import by_handfuls, dice
+from buffon_stream.laws.inversion import by_whole_windows, invert
+from buffon_stream.machines.combinators import ALWAYS, NEVER
+from buffon_stream.machines.numbers import binary
+
+VERSIONS = 1, 2
+
+
+def takes_flips(root: Node) -> bool:
+    nodes = (node for node in bottom_up(root) if node not in (ALWAYS, NEVER))
+    return any(FLIP in node.feeds for node in nodes)
+
+
+def _thrifty(node: Node) -> Node:
+    match node.arguments:
+        case (LazyTable(meaning=p),) if node.machine.function is binary:
+            return recycling.coin_from_pool(p)
+        case (int(top),) if node.machine.function is dice and not top >> (recycling.POOL_BITS - 1):
+            return recycling.dice_from_pool(top)
+    return recycling.law_from_pool(node) if node.machine.function is invert else node
+
+
+def _quick(node: Node) -> Node:
+    match node.arguments:
+        case (int(top),) if node.machine.function is dice and not (top + 1) >> 63:
+            return by_handfuls(top)
+    return by_whole_windows(node) if node.machine.function is invert else node
+
+
+def _second_version(bits_are_dear: bool, node: Node) -> Node:
+    # With no fair bits, the inputs alone repeat a run, so it must stay as it was.
+    if node in (ALWAYS, NEVER) or (node.inputs and not takes_flips(node)):
+        return node
+    node = _thrifty(node) if bits_are_dear else _quick(node)
+    drive = node.machine.quickest_drive
+    # A peeled machine reads a whole chunk ahead, which would waste dear bits and tosses.
+    if drive is Drive.LOOP or node.free or (drive is Drive.PEEL and (bits_are_dear or node.inputs)):
+        return node
+    return Node(node.machine, *node.arguments, drive=drive)
+
+
+def for_stream(root: Node, version: int, bits_are_dear: bool = False) -> Node:
+    """`bits_are_dear` says that the fair bits come from a file, a pipe or hardware."""
+    return root if version == 1 else rebuilt(root, partial(_second_version, bits_are_dear))
