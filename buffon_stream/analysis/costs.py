@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import random
-from collections import Counter
-from collections.abc import Callable, Mapping
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
 
 from flint import fmpq, fmpq_poly
 
-from buffon_stream.analysis.scalar import scalar_machine
+from buffon_stream.analysis.scalar import More, scalar_machine
 from buffon_stream.errors import RunError
 from buffon_stream.graph.nodes import Node
 from buffon_stream.lanes.interpreter import Port
@@ -20,6 +22,7 @@ from buffon_stream.language.recursion import room_to_recurse
 
 QUANTILES = (50, 90, 99, 99.9)
 _LONGEST_SAMPLE = 20_000_000  # flips and tosses
+_A_MOMENT, _FEWEST_SAMPLES = 100_000, 30
 
 
 @dataclass(frozen=True)
@@ -40,37 +43,63 @@ class Distribution:
         }
 
 
+def _simulated(bias: Fraction | None, generator: random.Random) -> More:
+    if bias is None:
+        return lambda _: (generator.getrandbits(64), 64)
+    return lambda _: (generator.randrange(bias.denominator) < bias.numerator, 1)
+
+
+def _costs(
+    root: Node, biases: Mapping[str, Fraction], seed: int | str, most: int
+) -> Iterator[tuple[dict[str, int], int]]:
+    """Of one sample after another: what it took of each source, and its tosses of any coin."""
+    generator, work = random.Random(seed), 0
+
+    def counted(more: More) -> Port:
+        def toss(need: int) -> tuple[int, int]:
+            nonlocal work
+            bits, count = more(need)
+            if (work := work + count) > most:
+                raise RunError(f"one sample took over {most:,} tosses. It may never halt")
+            return bits, count
+
+        return Port(toss)
+
+    names = ["flip", *sorted(root.inputs)]
+    ports = {name: counted(_simulated(biases.get(name), generator)) for name in names}
+    draw = scalar_machine(root, ports, counted)
+    while True:
+        before, work = [port.used for port in ports.values()], 0
+        draw()
+        yield (
+            {name: ports[name].used - used for name, used in zip(names, before, strict=True)},
+            work,
+        )
+
+
 def measure(
     root: Node, biases: Mapping[str, Fraction], samples: int, seed: int | str
 ) -> dict[str, Distribution]:
     """The flips, under "flip", and the tosses of each input. Inputs are simulated."""
-    generator = random.Random(seed)
-    spent = 0
-
-    def simulated(bias: Fraction | None) -> Callable[[int], tuple[int, int]]:
-        def more(_: int) -> tuple[int, int]:
-            nonlocal spent
-            spent += 1 if bias is not None else 64
-            if spent > _LONGEST_SAMPLE:
-                raise RunError(
-                    f"one sample took over {_LONGEST_SAMPLE:,} tosses. It may never halt"
-                )
-            if bias is None:
-                return generator.getrandbits(64), 64
-            return generator.randrange(bias.denominator) < bias.numerator, 1
-
-        return more
-
-    ports = {name: Port(simulated(biases.get(name))) for name in ["flip", *sorted(root.inputs)]}
-    costs: dict[str, Counter[int]] = {name: Counter() for name in ports}
+    counts: defaultdict[str, Counter[int]] = defaultdict(Counter)
     with room_to_recurse():
-        draw = scalar_machine(root, ports)
-        for _ in range(samples):
-            before, spent = [port.used for port in ports.values()], 0
-            draw()
-            for (name, port), used in zip(ports.items(), before, strict=True):
-                costs[name][port.used - used] += 1
-    return {name: Distribution(counts) for name, counts in costs.items()}
+        for costs, _ in itertools.islice(_costs(root, biases, seed, _LONGEST_SAMPLE), samples):
+            for name, cost in costs.items():
+                counts[name][cost] += 1
+    return {name: Distribution(seen) for name, seen in counts.items()}
+
+
+def rough_means(root: Node, biases: Mapping[str, Fraction]) -> dict[str, float] | None:
+    """As `measure`, to two digits and in a moment. None where that gives too few samples."""
+    totals, samples, work = Counter[str](), 0, 0
+    with suppress(Exception), room_to_recurse():  # a user's machine may raise anything
+        for costs, tosses in _costs(root, biases, 1, _A_MOMENT):
+            totals.update(costs)
+            samples, work = samples + 1, work + tosses + 10
+            if work > _A_MOMENT:
+                means = {name: float(f"{total / samples:.2g}") for name, total in totals.items()}
+                return means if samples >= _FEWEST_SAMPLES else None
+    return None
 
 
 def schema_cost_series(share: Callable[[int], Fraction], x: Fraction, terms: int) -> list[Fraction]:

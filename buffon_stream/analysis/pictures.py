@@ -10,6 +10,7 @@ from buffon_stream.analysis.costs import Distribution
 from buffon_stream.analysis.formulas import formulas
 from buffon_stream.errors import UsageError, import_extra, reason
 from buffon_stream.graph.nodes import Node, Source
+from buffon_stream.lanes.drivers import Drive
 
 
 def _shorten(text: str, width: int) -> str:
@@ -34,9 +35,10 @@ def tree(root: Node) -> Iterator[str]:
     stack = [(root, "", "")]
     while stack:
         node, lead, indent = stack.pop()
+        drive = f"  ({node.drive.value})" * (node.drive is not Drive.LOOP)
         again = node in opened and bool(node.children)
         inside = "  (in its parent's task)" * (node.is_inlined and node is not root)
-        yield f"{lead}{lines[node]}{inside}{'  (as above)' * again}"
+        yield f"{lead}{lines[node]}{inside}{drive}{'  (as above)' * again}"
         opened.add(node)
         for place, child in enumerate(reversed(node.children) if not again else ()):
             marks = ("├─ ", "│  ") if place else ("└─ ", "   ")

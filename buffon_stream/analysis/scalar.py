@@ -15,11 +15,14 @@ from buffon_stream.graph.nodes import Node, Source, wire
 from buffon_stream.lanes import RESULT_WORDS, Coin
 from buffon_stream.lanes.interpreter import Port, assemble
 
+More: TypeAlias = Callable[[int], tuple[int, int]]
 Sample: TypeAlias = bool | int | float
 
 
-def scalar_machine(root: Node, sources: Mapping[str, Coin]) -> Callable[[], Sample]:
-    """`sources` has a port for "flip" and for each input."""
+def scalar_machine(
+    root: Node, sources: Mapping[str, Coin], port: Callable[[More], Coin] = Port
+) -> Callable[[], Sample]:
+    """`sources` has a port for "flip" and for each input. `port` makes those between machines."""
     results = [0] * RESULT_WORDS
 
     def channel(node: Node) -> Coin:
@@ -27,7 +30,7 @@ def scalar_machine(root: Node, sources: Mapping[str, Coin]) -> Callable[[], Samp
             return sources[node.name]
         if node not in channels:
             coin = assemble(wire(node), list(map(channel, node.feeds)))
-            channels[node] = Port(lambda _: (coin(1), 1))
+            channels[node] = port(lambda _: (coin(1), 1))
         return channels[node]
 
     channels: dict[Node, Coin] = {}

@@ -12,7 +12,7 @@ from typing import Any
 
 from buffon_stream.language.expressions import Expression
 from buffon_stream.machines.custom import Custom
-from buffon_stream.runtime.dealers import Reader, byte_generator
+from buffon_stream.runtime.keys import Keys, Reader
 
 _CHUNK = 1024  # an exception or a fork drops the rest of one, so seeded draws depend on it
 
@@ -21,7 +21,7 @@ class FairBytes:
     """The bytes of single draws. Taking one runs no Python code, yet their position is known."""
 
     def __init__(self, seed: str | None, position: int = 0) -> None:
-        self._generate = byte_generator(seed, Reader("draw", 0, 0), position)
+        self._generate = Keys(seed).generator(Reader("draw", 0, 0), position)
         self._made = position
         self._chunk = iter(b"")
         if position % _CHUNK:
@@ -30,7 +30,7 @@ class FairBytes:
     def _next_chunk(self) -> Iterator[int]:
         size = _CHUNK - self._made % _CHUNK
         self._made += size
-        self._chunk = iter(self._generate(size))
+        self._chunk = iter(bytes(self._generate(size)))
         return self._chunk
 
     @property

@@ -20,7 +20,7 @@ from buffon_stream.pipeline.user_code import PythonName, code_files
 from buffon_stream.runtime.nurseries import require_trio, run_to_completion
 from buffon_stream.sinks.destinations import is_address
 from buffon_stream.sinks.formats import pick_format
-from buffon_stream.sources.specs import Entropy
+from buffon_stream.sources.specs import Entropy, stream_version
 
 
 def lone_pipeline(
@@ -36,13 +36,11 @@ def lone_pipeline(
     return Pipeline([route], request.entropy, request.inputs, code_files=code)
 
 
-def seeded(pipeline: Pipeline, seed: int | str | None) -> Pipeline:
-    """A seed takes the place of the pipeline's own entropy."""
-    return (
-        pipeline
-        if seed is None
-        else dataclasses.replace(pipeline, entropy=Entropy.of(None, seed, None))
-    )
+def overridden(pipeline: Pipeline, seed: int | str | None, stream: int | None) -> Pipeline:
+    """A seed takes the place of the pipeline's own entropy, and a version of its own version."""
+    entropy = pipeline.entropy if seed is None else Entropy.of(None, seed, None)
+    version = stream_version(stream) or pipeline.entropy.stream
+    return dataclasses.replace(pipeline, entropy=dataclasses.replace(entropy, stream=version))
 
 
 async def _stats(pipeline: Pipeline, options: Options) -> dict[str, Any]:
@@ -75,6 +73,7 @@ async def run_async(
     *,
     sinks: Mapping[str, Any] | None = None,
     seed: int | str | None = None,
+    stream: int | None = None,
     resume: bool = False,
     force: bool = False,
     workers: int = 1,
@@ -87,7 +86,7 @@ async def run_async(
     If an output fails, the others still finish, and then its error is raised.
     """
     require_trio("run_async")
-    loaded, sinks = seeded(load_pipeline(pipeline), seed), sinks or {}
+    loaded, sinks = overridden(load_pipeline(pipeline), seed, stream), sinks or {}
     names = [output.name for output in loaded.outputs]
     for name in set(sinks) - set(names):
         raise UsageError(f"{pipeline} has no output {name!r}.{near_miss(name, names)}")

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from buffon_stream.algebra.ranges import Range
+from buffon_stream.algebra.ranges import UNIT, Range
 from buffon_stream.algebra.scalars import plain
 from buffon_stream.analysis import costs, pictures
 from buffon_stream.analysis.checks import check
@@ -23,11 +23,14 @@ from buffon_stream.graph.catalogue import require
 from buffon_stream.graph.nodes import Node, substituted
 from buffon_stream.language.expressions import expression
 from buffon_stream.language.meaning import Scope
+from buffon_stream.language.versions import for_stream
 from buffon_stream.machines.numbers import known, require_probability
 from buffon_stream.machines.schema import exact_share
 from buffon_stream.pipeline.quantities import sample_count
+from buffon_stream.pipeline.sessions import Options
+from buffon_stream.pipeline.streams import settled
 from buffon_stream.runtime.segments import Output
-from buffon_stream.sources.specs import Entropy, Input
+from buffon_stream.sources.specs import Entropy, Input, stream_version
 
 
 def _bias(name: str, given: Any) -> Fraction:
@@ -55,6 +58,12 @@ def planned(
     return root, exact, promises
 
 
+def as_run(root: Node, seed: int | str | None, stream: int | None, n: int = 0) -> Request:
+    entropy = Entropy.of(None, seed, None, stream=stream)
+    [output], entropy = settled([Output(OUTPUT_NAME, root)], entropy, Options())
+    return Request(output, n, entropy)
+
+
 def _require_biases(root: Node, biases: Mapping[str, Fraction]) -> None:
     for name in sorted(root.inputs - set(biases)):
         hint = near_miss(name, [*biases, "pi", "flip", "euler"])
@@ -75,6 +84,12 @@ def explanation(
     root: Node, biases: Mapping[str, Fraction], promises: Mapping[str, Range]
 ) -> dict[str, Any]:
     texts = formulas(root)
+    warnings = cost_warnings(root, {**promises, **{n: (b, b) for n, b in biases.items()}})
+    tried = {
+        n: biases.get(n, sum(promises.get(n, UNIT), Fraction(0)) / 2) for n in sorted(root.inputs)
+    }
+    is_finite = not (warnings and cost_warnings(root, {n: (b, b) for n, b in tried.items()}))
+    means = costs.rough_means(root, tried) if is_finite else None
     return {
         "type": np.dtype(root.machine.dtype).name,
         "formula": texts[root],
@@ -84,7 +99,10 @@ def explanation(
             {"name": task.machine.name, "formula": texts[task]} for task in pictures.tasks(root)
         ],
         "tree": list(pictures.tree(root)),
-        "warnings": cost_warnings(root, {**promises, **{n: (b, b) for n, b in biases.items()}}),
+        "warnings": warnings,
+        "flips_per_sample": means and means.pop("flip"),
+        "tosses_per_sample": means,
+        "cost_biases": {name: float(bias) for name, bias in tried.items()},
     }
 
 
@@ -93,12 +111,16 @@ def explain(
     *,
     biases: Mapping[str, Any] | None = None,
     bounds: Mapping[str, tuple[Any, Any]] | None = None,
+    stream: int | None = None,
 ) -> dict[str, Any]:
     """The chosen graph, its value (a law's mean) as a formula and a number, and cost warnings.
 
-    `biases` gives input coins a bias to work with. `bounds` promises (min, max) of them.
+    `biases` gives input coins a bias to work with. `bounds` promises (min, max) of them. The mean
+    flips and tosses of a sample are simulated, to about two digits, and None where they are
+    infinite or huge. `stream` is the stream's version: by default that of a run on `os`.
     """
-    return explanation(*planned(expr, biases, bounds))
+    root, exact, promises = planned(expr, biases, bounds)
+    return explanation(as_run(root, None, stream).output.root, exact, promises)
 
 
 def verify(
@@ -109,6 +131,7 @@ def verify(
     biases: Mapping[str, Any] | None = None,
     bounds: Mapping[str, tuple[Any, Any]] | None = None,
     tosses: int | float = 1_000_000,
+    stream: int | None = None,
 ) -> dict[str, Any]:
     """Check a machine against its value in two ways.
 
@@ -121,7 +144,8 @@ def verify(
     require(sample_count(n) >= 100, "a test needs at least 100 samples")
     _warnings_if_it_halts(root, exact)
     closed = substituted(root, {name: known(bias) for name, bias in exact.items()})
-    request = Request(Output(OUTPUT_NAME, closed), sample_count(n), Entropy.of(None, seed, None))
+    request = as_run(closed, seed, stream, sample_count(n))
+    root = for_stream(root, request.entropy.keys.version)
     return check(root, exact, collected(request), sample_count(tosses))
 
 
@@ -133,6 +157,7 @@ def cost(
     biases: Mapping[str, Any] | None = None,
     bounds: Mapping[str, tuple[Any, Any]] | None = None,
     plot: Any = None,
+    stream: int | None = None,
 ) -> dict[str, Any]:
     """The mean, quantiles and distribution of the flips and input tosses of `n` single samples.
 
@@ -144,6 +169,7 @@ def cost(
     warnings = _warnings_if_it_halts(root, exact)
     if plot is not None:
         import_extra("matplotlib", "plot")
+    root = for_stream(root, stream_version(stream) or 1)
     measured = costs.measure(root, exact, sample_count(n), str(seed))
     if plot is not None:
         pictures.plot_costs(str(expr), measured, Path(plot))

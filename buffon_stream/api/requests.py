@@ -18,6 +18,7 @@ from buffon_stream.language.expressions import Expression, expression
 from buffon_stream.language.meaning import Scope
 from buffon_stream.pipeline.quantities import sample_count
 from buffon_stream.pipeline.sessions import Options, Session, open_session
+from buffon_stream.pipeline.streams import settled
 from buffon_stream.runtime.producer import Producer
 from buffon_stream.runtime.segments import Output
 from buffon_stream.sources.specs import Entropy, Input
@@ -29,6 +30,7 @@ OUTPUT_NAME = "value"  # of a lone expression. It keys the seeded stream, and he
 
 class Settings(TypedDict, total=False):
     seed: int | str | None
+    stream: int | None
     entropy: PathLike | None
     debias: str | None
     entropy_format: str | None
@@ -66,12 +68,14 @@ class Request:
         inputs = {name: c if isinstance(c, Input) else Input(c) for name, c in given.items()}
         workers = plain(get("workers", 1))
         options = Options(workers, get("dask"), get("record"), get("replay"), force=force)
-        entropy = Entropy.of(get("entropy"), get("seed"), get("debias"), get("entropy_format"))
+        entropy = Entropy.of(
+            get("entropy"), get("seed"), get("debias"), get("entropy_format"), get("stream")
+        )
         count = None if n is None else sample_count(n)
         block_size = None if get("block_size") is None else max(sample_count(get("block_size")), 1)
         promises = {name: coin.promise for name, coin in inputs.items()}
         recipe = partial(plan, formula, None if options.replay else list(inputs), promises)
-        output = Output(OUTPUT_NAME, recipe(), recipe)
+        [output], entropy = settled([Output(OUTPUT_NAME, recipe(), recipe)], entropy, options)
         return Request(output, count, entropy, inputs, options, block_size)
 
     def session(self, is_inline: bool = False) -> AbstractAsyncContextManager[Session]:

@@ -94,16 +94,18 @@ def _segment(order: Order, span: Span) -> NDArray[Any]:
     return np.concatenate([as_array(block) for block in order.compute(span).blocks])
 
 
-def to_dask(expr: Formula, n: int | float, *, seed: int | str | None = None) -> Any:
+def to_dask(
+    expr: Formula, n: int | float, *, seed: int | str | None = None, stream: int | None = None
+) -> Any:
     """A lazy Dask array of `n` samples, one chunk a segment. With a seed it equals `sample`.
 
     Without a seed, each computation of a chunk draws anew.
     """
     arrays = import_extra("dask.array", "dask")
-    request = Request.of(expr, n, {"seed": seed})
+    request = Request.of(expr, n, {"seed": seed, "stream": stream})
     if request.count is None:
         raise UsageError("give n, the number of samples")
-    order, dtype = Order.of(request.output, request.entropy.seed), request.output.root.machine.dtype
+    order, dtype = Order.of(request.output, request.entropy.keys), request.output.root.machine.dtype
     name, pieces = (
         f"buffon-{order.token}",
         list(spans(request.output.segment_length, 0, request.count)),

@@ -46,7 +46,13 @@ def _promises(parser: Any) -> None:
     _pairs(parser, "--max", "P", "promise that an input's bias is at most P")
 
 
+def _stream(parser: Any, default: str = "1 where a run can be repeated, and otherwise 2") -> None:
+    text = f"the stream's version: 2 is faster and gives other samples (default: {default})"
+    parser.add_argument("--stream", metavar="V", type=int, help=text)
+
+
 def _running(parser: Any) -> None:
+    _stream(parser)
     parser.add_argument(
         "--seed", metavar="S", help="an integer or text; the same seed gives the same bytes"
     )
@@ -88,7 +94,9 @@ def _sample(commands: Any) -> None:
         "--format", metavar="F", help="text, packed, npy, csv, jsonl, arrow or parquet"
     )
     parser.add_argument("--rate", metavar="R", help="at most R samples a second")
-    parser.add_argument("--entropy", metavar="SOURCE", help="os (default), rdseed, - or a path")
+    parser.add_argument(
+        "--entropy", metavar="SOURCE", help="os (default), aes, rdseed, - or a path"
+    )
     parser.add_argument("--entropy-format", metavar="F", help="as --input-format, for the entropy")
     parser.add_argument("--debias", metavar="METHOD", help="von-neumann or peres")
     _pairs(parser, "--input", "PATH", "a file of tosses, or - for standard input")
@@ -128,6 +136,7 @@ def _pipelines(commands: Any) -> None:
         "--port", metavar="P", type=int, default=8000, help="default 8000; 0 picks a free one"
     )
     _token(parser)
+    _stream(parser)
     parser.add_argument(
         "--max-clients", metavar="K", type=int, default=128, help="streams at once (default 128)"
     )
@@ -159,6 +168,8 @@ def _parser() -> tuple[_Parser, dict[str, Any]]:
     cost.add_argument("--plot", metavar="FILE", help="draw the histogram and the log tail")
     for report in (verify, cost):
         report.add_argument("--seed", metavar="S", default="1", help="default 1")
+        _stream(report, "1")
+    _stream(explain, "what a run would use")
     for report in (explain, verify, cost):
         _pairs(report, "--machine", "MODULE:FUNCTION", "load a machine of your own")
     _pairs(commands.choices["sample"], "--machine", "MODULE:FUNCTION", "load a machine of your own")

@@ -51,6 +51,7 @@ def trial_settings(arguments: argparse.Namespace) -> dict[str, Any]:
         "expr": read_expression(arguments),
         "n": arguments.n,
         "seed": arguments.seed,
+        "stream": arguments.stream,
         "biases": by_name("--bias", arguments.bias),
         "bounds": bounds(arguments),
     }

@@ -7,11 +7,14 @@ import os
 from typing import Any
 
 from buffon_stream.analysis.pictures import STYLES
-from buffon_stream.api.reports import exact_biases, explanation, planned
+from buffon_stream.api.delivery import overridden
+from buffon_stream.api.reports import as_run, exact_biases, explanation, planned
 from buffon_stream.api.requests import OUTPUT_NAME
 from buffon_stream.cli.arguments import bounds, by_name
 from buffon_stream.cli.common import print_json, read_expression
 from buffon_stream.pipeline.loading import load_pipeline
+from buffon_stream.pipeline.sessions import Options
+from buffon_stream.pipeline.streams import settled_pipeline
 
 
 def _print(report: dict[str, Any]) -> None:
@@ -22,6 +25,11 @@ def _print(report: dict[str, Any]) -> None:
     print(*report["tree"], sep="\n")
     print(f"formula: {report['formula']}")
     print(f"{word}: {unknown if report['value'] is None else format(report['value'], '.10g')}")
+    if report["flips_per_sample"] is not None:
+        tosses = [f"{n:g} tosses of {name}" for name, n in report["tosses_per_sample"].items()]
+        at = ", ".join(f"{name} = {bias:.4g}" for name, bias in report["cost_biases"].items())
+        costs = ", ".join([f"{report['flips_per_sample']:g} flips", *tosses])
+        print(f"cost: about {costs} a sample{f', at {at}' * bool(at)}")
     for warning in report["warnings"]:
         print(f"warning: {warning}")
 
@@ -30,12 +38,13 @@ def main(arguments: argparse.Namespace) -> int:
     subject, biases = arguments.expression, exact_biases(by_name("--bias", arguments.bias))
     is_pipeline = subject.lower().endswith(".toml") or ("." in subject and os.path.isfile(subject))
     if is_pipeline:
-        pipeline = load_pipeline(subject)
+        pipeline = overridden(load_pipeline(subject), None, arguments.stream)
+        pipeline = settled_pipeline(pipeline, Options())
         roots = {output.name: output.root for output in pipeline.outputs}
         promises = {name: coin.promise for name, coin in pipeline.inputs.items()}
     else:
         root, _, promises = planned(read_expression(arguments), biases, bounds(arguments))
-        roots = {OUTPUT_NAME: root}
+        roots = {OUTPUT_NAME: as_run(root, None, arguments.stream).output.root}
     if arguments.graph:
         print(STYLES[arguments.graph](roots))
         return 0

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import trio
 
-from buffon_stream.api.delivery import seeded
+from buffon_stream.api.delivery import overridden
 from buffon_stream.cli.common import execute, require_writable
 from buffon_stream.cli.progress import number, table
 from buffon_stream.errors import UsageError, import_extra
@@ -65,7 +65,7 @@ def main(arguments: argparse.Namespace) -> int:
         arguments.resume,
         arguments.force,
     )
-    pipeline = seeded(load_pipeline(arguments.pipeline), arguments.seed)
+    pipeline = overridden(load_pipeline(arguments.pipeline), arguments.seed, arguments.stream)
     watchers: list[Watcher] = []
     if arguments.metrics_file:
         import_extra("prometheus_client", "serve")

@@ -33,6 +33,7 @@ def main(arguments: argparse.Namespace) -> int:
     settings = Settings(inputs=_inputs(arguments))
     for key in (
         "seed",
+        "stream",
         "entropy",
         "debias",
         "entropy_format",

@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from buffon_stream.api.delivery import overridden
 from buffon_stream.cli.common import until_signal
 from buffon_stream.errors import UsageError, import_extra, reason
 from buffon_stream.pipeline.loading import load_pipeline
@@ -36,7 +37,7 @@ def open_server(host: str, port: int, token_file: str | None, **limits: Any) -> 
 
 
 def main(arguments: argparse.Namespace) -> int:
-    pipeline = load_pipeline(arguments.pipeline)
+    pipeline = overridden(load_pipeline(arguments.pipeline), None, arguments.stream)
     limits = {"max_clients": arguments.max_clients, "idle_seconds": arguments.idle_timeout}
     server = open_server(arguments.host, arguments.port, arguments.token_file, **limits)
     with prompt_threads():

@@ -10,7 +10,7 @@ from typing import Annotated
 import msgspec
 
 from buffon_stream.errors import UsageError, reason
-from buffon_stream.runtime import STREAM_VERSION
+from buffon_stream.language.versions import VERSIONS
 from buffon_stream.runtime.snapshots import Snapshot
 from buffon_stream.sinks.base import Mark
 from buffon_stream.sinks.disk import Checksum
@@ -37,6 +37,7 @@ class Checkpoint(msgspec.Struct):
     outputs: dict[str, Mark] = {}
     done: list[str] = []
     sources: dict[str, SourceState] = {}
+    stream: int = 1  # new: the stream's version
     counts: dict[str, _Count | None] = {}  # new: version 1 has them in the digest
     snapshots: dict[str, Snapshot] = {}  # new: each at or before its output's mark
 
@@ -45,9 +46,9 @@ def _digest(state: object) -> str:
     return hashlib.sha256(json.dumps(state, sort_keys=True).encode()).hexdigest()
 
 
-def encode(state: object) -> bytes:
+def encode(state: dict[str, object]) -> bytes:
     """`state` is a `Checkpoint` as plain values."""
-    versions = {"buffon_checkpoint": CHECKPOINT_VERSION, "stream": STREAM_VERSION}
+    versions = {"buffon_checkpoint": CHECKPOINT_VERSION, "stream": state["stream"]}
     return json.dumps({**versions, "state": state, "sha256": _digest(state)}, indent=1).encode()
 
 
@@ -56,7 +57,7 @@ def load(path: Path) -> Checkpoint:
         with path.open("rb") as file:
             whole = json.loads(file.read(1 << 26))
         versions = whole["buffon_checkpoint"], whole["stream"]
-        if versions[0] not in (1, CHECKPOINT_VERSION) or versions[1] != STREAM_VERSION:
+        if versions[0] not in (1, CHECKPOINT_VERSION) or versions[1] not in VERSIONS:
             raise UsageError(
                 f"the checkpoint {path} has versions {versions}: it needs a later release"
             )

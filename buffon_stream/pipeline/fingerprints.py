@@ -66,7 +66,8 @@ def _possible_counts(pipeline: Pipeline, stored: Checkpoint) -> Iterator[dict[st
 def earlier_counts(pipeline: Pipeline, stored: Checkpoint) -> dict[str, int | None]:
     """The counts of the checkpoint's run. Nothing else that decides its samples may differ."""
     for counts in _possible_counts(pipeline, stored):
-        if fingerprint(pipeline, counts) == stored.pipeline:
+        is_same_stream = stored.stream == pipeline.entropy.stream
+        if is_same_stream and fingerprint(pipeline, counts) == stored.pipeline:
             return counts
     raise UsageError(
         f"{pipeline.path} or its seed has changed since the checkpoint, so the run "

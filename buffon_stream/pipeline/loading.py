@@ -26,7 +26,7 @@ from buffon_stream.pipeline.user_code import code_files
 from buffon_stream.runtime.segments import Output
 from buffon_stream.sinks.destinations import byte_count, is_address
 from buffon_stream.sinks.formats import pick_format
-from buffon_stream.sources.specs import Command, Entropy, Input
+from buffon_stream.sources.specs import NAMED_SOURCES, Command, Entropy, Input
 
 PIPELINE_VERSION = 1
 
@@ -45,6 +45,7 @@ class _Entropy(Struct):
     seed: int | str | None = None
     debias: str | None = None
     format: str | None = None
+    stream: int | None = None
 
 
 class _Input(Struct):
@@ -158,8 +159,10 @@ class _Loader:
         table = document.table(_Entropy, file.entropy, "entropy")
         with document.at("entropy"):
             source = table.source
-            source = source if source in (None, "os", "rdseed") else self._path(str(source))
-            entropy = Entropy.of(source, table.seed, table.debias, table.format)
+            source = source if source in (None, *NAMED_SOURCES) else self._path(str(source))
+            entropy = Entropy.of(
+                source, table.seed, table.debias, table.format, table.stream, self._folder
+            )
         inputs = {name: self._input(name, value) for name, value in file.inputs.items()}
         scope = Scope(inputs, {name: coin.promise for name, coin in inputs.items()})
         self._define(scope, file.machines)

@@ -24,7 +24,8 @@ from buffon_stream.pipeline import checkpoints, fingerprints
 from buffon_stream.pipeline.checkpoints import Checkpoint, SourceState
 from buffon_stream.pipeline.flows import Flow
 from buffon_stream.pipeline.loading import Pipeline
-from buffon_stream.runtime.dealers import Dealers, Reader, StreamDealer
+from buffon_stream.runtime.dealers import Dealers, StreamDealer
+from buffon_stream.runtime.keys import Reader
 from buffon_stream.runtime.segments import Output
 from buffon_stream.runtime.sharing import in_thread
 from buffon_stream.runtime.snapshots import Place, Snapshots
@@ -71,7 +72,7 @@ class Recovery:
         files = {name: sink for name, sink in sinks.items() if isinstance(sink, FileSink)}
         existing = [path for sink in files.values() for path in sink.existing(drafts=False)]
         counts = {route.output.name: route.count for route in pipeline.routes}
-        self.state = Checkpoint("")
+        self.state = Checkpoint("", stream=pipeline.entropy.keys.version)
         if resume and pipeline.checkpoint.exists():
             self.state = checkpoints.load(pipeline.checkpoint)
             self._take_over(files, counts)

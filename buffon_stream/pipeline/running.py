@@ -14,6 +14,7 @@ from buffon_stream.pipeline.flows import Flow, Meter
 from buffon_stream.pipeline.loading import Pipeline, Route
 from buffon_stream.pipeline.sessions import Options, Session, open_session
 from buffon_stream.pipeline.status import Status, Watcher
+from buffon_stream.pipeline.streams import settled_pipeline
 from buffon_stream.runtime.nurseries import background_tasks
 from buffon_stream.runtime.sharing import prompt_threads
 from buffon_stream.sinks.base import Mark, Sink
@@ -45,6 +46,9 @@ async def run_pipeline(
     Whatever can be refused is refused before the first output is touched.
     """
     refuse_clashes(pipeline, options)
+    if pipeline.path:  # a lone expression was settled as it was planned
+        pipeline = settled_pipeline(pipeline, options)
+    status.stream = pipeline.entropy.stream
     sinks = sinks_of(pipeline)
     writes_files = any(isinstance(sink, FileSink) for sink in sinks.values())
     could_repeat = pipeline.entropy.seed is not None or pipeline.entropy.path or pipeline.inputs

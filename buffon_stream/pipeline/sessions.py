@@ -81,7 +81,9 @@ async def open_session(
         session.pool = await stack.enter_async_context(open_pool(options.workers, options.dask))
         session.delivered = dict.fromkeys((output.name for output in outputs), 0)
         if options.record:
-            recorder = Recorder(Path(options.record), outputs, session.dealers, options.force)
+            recorder = Recorder(
+                Path(options.record), outputs, session.dealers, entropy.keys.version, options.force
+            )
             stack.callback(lambda: recorder.close(session.delivered))
         await stack.enter_async_context(dealing(session.dealers))
         yield session

@@ -18,6 +18,7 @@ class Status:
     meters: dict[str, Meter] = field(default_factory=dict)
     dealers: Dealers = field(default_factory=dict)
     flows: list[Flow] = field(default_factory=list)
+    stream: int | None = None
     failures: dict[str, Exception] = field(default_factory=dict)
 
     def output_problems(self) -> dict[str, str]:
@@ -40,6 +41,7 @@ class Status:
         mean = self.flows[0].meter.mean if len(self.flows) == 1 else None
         return {
             "version": STATS_VERSION,
+            "stream": self.stream,
             **_figures(overall.samples, mean, overall.per_sample()),
             "entropy_bits": self.dealers["flip"].drawn if self.dealers else 0,
             "outputs": outputs,

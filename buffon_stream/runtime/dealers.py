@@ -2,36 +2,22 @@
 
 from __future__ import annotations
 
-import hashlib
-import json
-import os
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager
 from types import TracebackType
-from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
+from typing import Protocol, TypeAlias, runtime_checkable
 
 from buffon_stream.blocks.bits import NO_BITS, Bits
 from buffon_stream.errors import log
-from buffon_stream.locks import ForkSafeLock
-from buffon_stream.runtime import STREAM_VERSION
 from buffon_stream.runtime.channels import Channel, Inbox
+from buffon_stream.runtime.keys import LARGEST_DRAW, Keys, Reader
 from buffon_stream.runtime.nurseries import background_tasks
 from buffon_stream.runtime.sharing import in_thread
 from buffon_stream.runtime.snapshots import Place
 
 Draw: TypeAlias = Callable[[int], Awaitable[Bits]]
-_ZEROS = memoryview(bytes(1 << 19))
 _NEWS_SECONDS = 2
-_keying = ForkSafeLock(delays_fork=True)  # the library locks while it first sets itself up
-
-
-class Reader(NamedTuple):
-    """One machine's channel from a source. `number` counts such channels in the graph's order."""
-
-    output: str
-    segment: int
-    number: int
 
 
 class Dealer:
@@ -71,32 +57,32 @@ class Dealer:
 
 
 class KeyedDealer(Dealer):
-    """`os.urandom`, or with a seed, a stream of AES-256-CTR for each reader."""
+    """Each reader has a stream of its own."""
 
-    def __init__(self, seed: str | None) -> None:
+    def __init__(self, keys: Keys) -> None:
         super().__init__()
-        self.seed = seed
+        self.keys = keys
 
     def _open(self, reader: Reader, is_shared: bool, received: int) -> Draw:
-        generate = byte_generator(self.seed, reader, received // 8)
+        generate = self.keys.generator(reader, received // 8)
 
         async def draw(count: int) -> Bits:
-            return Bits.from_bytes(generate(min((count + 7) // 8, len(_ZEROS))))
+            return Bits.from_bytes(bytes(generate(min((count + 7) // 8, LARGEST_DRAW))))
 
         return draw
 
+    def tap(self, reader: Reader, received: int) -> Callable[[int], Bits] | None:
+        """In place of a channel: bits with no task switch, which last until the next call."""
+        if self.observers:
+            return None
+        generate = self.keys.generator(reader, received // 8)
 
-def byte_generator(seed: str | None, reader: Reader, start: int = 0) -> Callable[[int], bytes]:
-    if seed is None:
-        return os.urandom
-    from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+        def draw(count: int) -> Bits:
+            bits = Bits.from_bytes(generate(min((count + 7) // 8, LARGEST_DRAW)))
+            self.drawn += bits.count
+            return bits
 
-    identity = json.dumps(["buffon-stream", STREAM_VERSION, seed, *reader])
-    key = hashlib.sha256(identity.encode()).digest()
-    with _keying:
-        cipher = Cipher(algorithms.AES(key), modes.CTR((start // 16).to_bytes(16))).encryptor()
-    cipher.update(_ZEROS[: start % 16])
-    return lambda size: cipher.update(_ZEROS[:size])
+        return draw
 
 
 class BitSource(Protocol):

@@ -55,7 +55,7 @@ class Producer:
             if isinstance(entropy, KeyedDealer) and not is_local:
                 return await self._run_elsewhere(self.pool, entropy, send)
             log.warning(
-                "output %r stays in this process, on one core: only seeded and os entropy can be "
+                "output %r stays in this process, on one core: only a seed, os and aes can be "
                 "split, not an input, a device, a file or a tape",
                 self.output.name,
             )
@@ -72,7 +72,7 @@ class Producer:
         )
 
         async def compute(span: Span, deliver: trio.MemorySendChannel[Computed]) -> None:
-            deliver.send_nowait(await pool.compute(self.output, entropy.seed, span))
+            deliver.send_nowait(await pool.compute(self.output, entropy.keys, span))
 
         async def launch() -> None:
             async with announce:

@@ -15,8 +15,10 @@ from typing import TypeAlias
 
 from buffon_stream.blocks.bits import Block
 from buffon_stream.graph.nodes import Node, Source, bottom_up
+from buffon_stream.lanes import LANES
 from buffon_stream.runtime.channels import Channel, Inbox
-from buffon_stream.runtime.dealers import Dealers, Reader, StreamDealer
+from buffon_stream.runtime.dealers import Dealers, KeyedDealer, StreamDealer
+from buffon_stream.runtime.keys import Reader
 from buffon_stream.runtime.nurseries import background_tasks
 from buffon_stream.runtime.snapshots import Snapshot, Snapshots
 from buffon_stream.runtime.tasks import Feed, MachineTask, RelayTask, spending
@@ -108,7 +110,10 @@ def _build(
                 is_shared = readers[output.root][feed.name] > 1
                 reader = Reader(output.name, segment, opened)
                 received = state.feeds[index].received if state else 0
-                channel = dealers[feed.name].channel(reader, is_shared, received)
+                dealer, tap = dealers[feed.name], None
+                if isinstance(dealer, KeyedDealer) and node is not feed:  # a relay keeps its bits
+                    tap = dealer.tap(reader, received)
+                channel = tap or dealer.channel(reader, is_shared, received)
                 task.feeds.append(Feed(channel, feed.name, feed.name in sequential))
                 opened += 1
             else:
@@ -154,6 +159,7 @@ async def run_span(
     feeds = [(task, index, feed) for task, _ in built for index, feed in enumerate(task.feeds)]
     for (_, _, feed), rate in zip(feeds, pace.rates, strict=False):
         feed.usual_rate = rate
+    most = (largest + LANES - 1) // LANES * LANES
     end = None if span.count is None else span.skip + span.count
     made, kept = snapshot.samples - origin if snapshot else 0, 0
     try:
@@ -173,9 +179,10 @@ async def run_span(
                     snapshots.offer(
                         seconds, partial(_snapshot, output, origin + made, tasks, dealers)
                     )
-                if len(wanted):
-                    kept += len(wanted)
-                    await send(wanted)
+                # A peeled machine makes whole chunks, which may be more than a block may hold.
+                for start in range(0, len(wanted), most):
+                    kept += len(piece := wanted[start : start + most])
+                    await send(piece)
     finally:
         pace.rates = [task.uses(index) for task, index, _ in feeds]
         spent.add(kept, spending(tasks))

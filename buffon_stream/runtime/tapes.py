@@ -28,14 +28,16 @@ import msgspec
 
 from buffon_stream.blocks.bits import Bits
 from buffon_stream.errors import RunError, SourceEnded, UsageError, reason
-from buffon_stream.runtime import STREAM_VERSION
-from buffon_stream.runtime.dealers import Dealer, Dealers, Draw, Reader
+from buffon_stream.language.versions import VERSIONS
+from buffon_stream.runtime.dealers import Dealer, Dealers, Draw
+from buffon_stream.runtime.keys import Reader
 from buffon_stream.runtime.segments import Output
 
 TAPE_VERSION = 1
 _MAGIC = b"BUFFON TAPE %d\n" % TAPE_VERSION
 _RECORD = struct.Struct("<II")
 _JSON = 0xFFFFFFFF
+_LARGEST_RECORD = 1 << 26
 
 
 class _Note(msgspec.Struct, omit_defaults=True):
@@ -52,7 +54,7 @@ def _digests(outputs: Sequence[Output]) -> dict[str, str]:
 
 class Recorder:
     def __init__(
-        self, path: Path, outputs: Sequence[Output], dealers: Dealers, force: bool
+        self, path: Path, outputs: Sequence[Output], dealers: Dealers, stream: int, force: bool
     ) -> None:
         self._path = path
         self._ids: dict[Reader, int] = {}
@@ -69,7 +71,7 @@ class Recorder:
         self._file = open(descriptor, "wb")  # noqa: SIM115
         self._write(_MAGIC)
         sequential = [name for name, dealer in dealers.items() if dealer.is_sequential]
-        self._note(_Note(STREAM_VERSION, _digests(outputs), sequential))
+        self._note(_Note(stream, _digests(outputs), sequential))
         for dealer in dealers.values():
             dealer.observers.append(self._record)
 
@@ -111,6 +113,34 @@ class Recorder:
                 self._draft.unlink(missing_ok=True)
 
 
+@contextmanager
+def _reading(path: Path) -> Iterator[BinaryIO]:
+    """From its first record on."""
+    try:
+        with path.open("rb") as file:
+            if (magic := file.readline(32)) != _MAGIC:
+                is_tape = re.fullmatch(rb"BUFFON TAPE \d+\n", magic)
+                problem = "has a format that needs a later release" if is_tape else "is not a tape"
+                raise UsageError(f"{path} {problem}")
+            yield file
+    except OSError as error:
+        raise UsageError(f"cannot read the tape {path}: {reason(error)}") from None
+    except (ValueError, IndexError, struct.error, RecursionError, msgspec.MsgspecError):
+        raise UsageError(f"the tape {path} is damaged or was cut short") from None
+
+
+def read_head(path: Path) -> tuple[int, list[str]]:
+    """The stream's version and the sequential sources, which the plan depends on."""
+    with _reading(path) as file:
+        size = _RECORD.unpack(file.read(_RECORD.size))[1]
+        head = msgspec.json.decode(file.read(min(size, _LARGEST_RECORD)), type=_Note)
+        if head.stream is None:
+            raise ValueError
+    if head.stream not in VERSIONS:
+        raise UsageError(f"the tape {path} needs a later release (stream {head.stream})")
+    return head.stream, head.sequential
+
+
 class Tape:
     """A tape that has been checked whole, against its seal and against the outputs."""
 
@@ -118,15 +148,8 @@ class Tape:
         self.path = path
         self.samples: dict[str, int] = {}
         self._blocks: dict[Reader, array[int]] = {}  # where each of a reader's records starts
-        try:
-            with path.open("rb") as file:
-                head = self._index(file)
-        except OSError as error:
-            raise UsageError(f"cannot read the tape {path}: {reason(error)}") from None
-        except (ValueError, IndexError, struct.error, RecursionError, msgspec.MsgspecError):
-            raise UsageError(f"the tape {path} is damaged or was cut short") from None
-        if head.stream != STREAM_VERSION:
-            raise UsageError(f"the tape {path} needs a later release (stream {head.stream})")
+        with _reading(path) as file:
+            head = self._index(file)
         ours = _digests(outputs)
         if changed := [n for n in ours | head.outputs if ours.get(n) != head.outputs.get(n)]:
             raise UsageError(
@@ -136,18 +159,13 @@ class Tape:
         self._sequential = head.sequential
 
     def _index(self, file: BinaryIO) -> _Note:
-        magic = file.readline(32)
-        if magic != _MAGIC:
-            is_tape = re.fullmatch(rb"BUFFON TAPE \d+\n", magic)
-            problem = "has a format that needs a later release" if is_tape else "is not a tape"
-            raise UsageError(f"{self.path} {problem}")
-        seal, end = hashlib.sha256(magic), os.fstat(file.fileno()).st_size - 32
+        seal, end = hashlib.sha256(_MAGIC), os.fstat(file.fileno()).st_size - 32
         readers: list[array[int]] = []
         ends: list[_Note] = []
         while (start := file.tell()) < end:
             kind, count = _RECORD.unpack(record := file.read(_RECORD.size))
             size = count if kind == _JSON else (count + 7) // 8
-            if not 0 < size <= min(end - file.tell(), 1 << 26):
+            if not 0 < size <= min(end - file.tell(), _LARGEST_RECORD):
                 raise ValueError
             seal.update(record + (body := file.read(size)))
             if kind != _JSON:

@@ -38,7 +38,7 @@ _SMALLEST_PORTION, _FIRST_PORTION, _LARGEST_PORTION = 1 << 10, 1 << 18, 1 << 24 
 
 @dataclass
 class Feed:
-    channel: Channel[Any]
+    channel: Channel[Any] | Callable[[int], Bits]  # or a keyed source's tap
     writer: MachineTask | str  # a source is known by its name
     is_dealt: bool  # whether a sequential source lies upstream
     received: int = 0
@@ -167,7 +167,11 @@ class MachineTask:
         portion = int(self._portion * growth) // 64 * 64
         self._portion = min(max(portion, _SMALLEST_PORTION), _LARGEST_PORTION)
         if not feed.waiting.count:
-            feed.waiting = _wait(partial(feed.channel.take, self._block_size(feed, need)))
+            size = self._block_size(feed, need)
+            if isinstance(feed.channel, Channel):
+                feed.waiting = _wait(partial(feed.channel.take, size))
+            else:
+                feed.waiting = feed.channel(size)
             feed.received += feed.waiting.count
         self._pause()
         bits, feed.waiting = feed.waiting[: self._portion], feed.waiting[self._portion :]
@@ -197,7 +201,9 @@ class RelayTask(MachineTask):
 
     async def make(self, count: int) -> Block:
         await give_way_if_due()
-        bits: Bits = await self.feeds[0].channel.take(count)
+        channel = self.feeds[0].channel
+        assert isinstance(channel, Channel)
+        bits: Bits = await channel.take(count)
         self.feeds[0].received += bits.count
         return bits
 

@@ -18,6 +18,7 @@ from buffon_stream.blocks.bits import Block
 from buffon_stream.errors import BuffonError, RunError, UsageError, import_extra, log, reason
 from buffon_stream.graph.nodes import Node
 from buffon_stream.runtime.dealers import KeyedDealer, dealing
+from buffon_stream.runtime.keys import Keys
 from buffon_stream.runtime.nurseries import (
     LoopThread,
     background_tasks,
@@ -40,9 +41,9 @@ class Computed:
 
 
 async def _compute(
-    output: Output, seed: str | None, span: Span, made: Counter[str] | None = None
+    output: Output, keys: Keys, span: Span, made: Counter[str] | None = None
 ) -> Computed:
-    dealer, spent = KeyedDealer(seed), Spending()
+    dealer, spent = KeyedDealer(keys), Spending()
     blocks: list[Block] = []
 
     async def keep(block: Block) -> None:
@@ -62,13 +63,13 @@ class Order:
     name: str
     recipe: Callable[[], Node]
     digest: str
-    seed: str | None
+    keys: Keys
     token: str
 
     @staticmethod
-    def of(output: Output, seed: str | None) -> Order:
+    def of(output: Output, keys: Keys) -> Order:
         assert output.recipe
-        return Order(output.name, output.recipe, output.root.digest, seed, uuid.uuid4().hex)
+        return Order(output.name, output.recipe, output.root.digest, keys, uuid.uuid4().hex)
 
     def compute(self, span: Span) -> Computed:
         if (root := _plans.get(self.token)) is None:
@@ -77,7 +78,7 @@ class Order:
             _plans[self.token] = root
         if root.digest != self.digest:
             raise RunError("a Dask worker planned another graph: install the same version on all")
-        return run_to_completion(partial(_compute, Output(self.name, root), self.seed, span))
+        return run_to_completion(partial(_compute, Output(self.name, root), self.keys, span))
 
 
 class Pool(Protocol):
@@ -87,7 +88,7 @@ class Pool(Protocol):
     def progress(self, output: str) -> float:
         """A number that stands still while the output's machines make nothing."""
 
-    async def compute(self, output: Output, seed: str | None, span: Span) -> Computed: ...
+    async def compute(self, output: Output, keys: Keys, span: Span) -> Computed: ...
 
 
 class _Threads:
@@ -100,11 +101,11 @@ class _Threads:
     def progress(self, output: str) -> float:
         return self._blocks[output]
 
-    async def compute(self, output: Output, seed: str | None, span: Span) -> Computed:
+    async def compute(self, output: Output, keys: Keys, span: Span) -> Computed:
         async with self._cores:
             loop = LoopThread()
             try:
-                future = loop.submit(partial(_compute, output, seed, span, self._blocks))
+                future = loop.submit(partial(_compute, output, keys, span, self._blocks))
                 await wait_for(future)
                 return future.result()
             finally:
@@ -136,8 +137,8 @@ class _Cluster:
                 log.warning("%s. Still waiting", problem)
             self.problem = problem
 
-    async def compute(self, output: Output, seed: str | None, span: Span) -> Computed:
-        order = self._orders.setdefault(output, Order.of(output, seed))
+    async def compute(self, output: Output, keys: Keys, span: Span) -> Computed:
+        order = self._orders.setdefault(output, Order.of(output, keys))
         try:
             future = self._client.submit(order.compute, span, pure=False)
             try:

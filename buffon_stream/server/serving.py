@@ -15,6 +15,7 @@ from buffon_stream.pipeline.health import sources_of
 from buffon_stream.pipeline.loading import Pipeline, Route
 from buffon_stream.pipeline.sessions import Options, open_session
 from buffon_stream.pipeline.status import Status
+from buffon_stream.pipeline.streams import settled_pipeline
 from buffon_stream.runtime.nurseries import background_tasks
 from buffon_stream.server.connections import Connection
 from buffon_stream.server.routes import Service
@@ -62,6 +63,7 @@ class Server:
 
     async def serve_pipeline(self, pipeline: Pipeline) -> None:
         """Until cancelled, or until the entropy source fails a health test."""
+        pipeline = settled_pipeline(pipeline, Options())
         inputs = pipeline.live_inputs()
         async with (
             open_session(pipeline.outputs, pipeline.entropy, inputs, Options()) as session,

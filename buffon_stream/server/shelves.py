@@ -14,7 +14,8 @@ import trio
 
 from buffon_stream.blocks.bits import NO_BITS, Bits
 from buffon_stream.runtime.channels import Channel
-from buffon_stream.runtime.dealers import Dealer, Dealers, Reader
+from buffon_stream.runtime.dealers import Dealer, Dealers
+from buffon_stream.runtime.keys import Reader
 from buffon_stream.runtime.nurseries import background_tasks
 from buffon_stream.sources.specs import Command, Input
 

@@ -12,24 +12,24 @@ from collections import Counter, defaultdict
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from greenlet import getcurrent, greenlet
 
+from buffon_stream.analysis.scalar import More
 from buffon_stream.blocks.bits import Bits, Block
 from buffon_stream.graph.nodes import Node, Source, bottom_up
 from buffon_stream.lanes import LANES
 from buffon_stream.lanes.interpreter import Port, assemble
 from buffon_stream.lanes.parts import Opaque
-from buffon_stream.runtime.dealers import Dealers, KeyedDealer, Reader, byte_generator
+from buffon_stream.runtime.dealers import Dealers, KeyedDealer
 from buffon_stream.runtime.kernel import driven
+from buffon_stream.runtime.keys import Reader
 from buffon_stream.runtime.segments import Send
 from buffon_stream.runtime.sharing import TIME_SLICE, Turns
 from buffon_stream.runtime.tasks import dealt_size
 from buffon_stream.server.shelves import Shelf
-
-More: TypeAlias = Callable[[int], tuple[int, int]]  # what a `Port` calls
 
 MOST_SAMPLES = 100  # beyond this, tasks load compiled code
 _DEEPEST = 100  # machines that call each other, within Python's limit on recursion
@@ -174,13 +174,13 @@ class SmallRun:
 
     def _bits(self, source: str, number: int) -> More:
         dealer = self._dealers[source]
-        generate: Callable[[int], bytes] | None = None
+        generate: Callable[[int], bytes | memoryview] | None = None
         received = 0
 
         def keyed(need: int) -> tuple[int, int]:
             nonlocal generate
             assert isinstance(dealer, KeyedDealer)
-            generate = generate or byte_generator(dealer.seed, Reader(self._name, 0, number))
+            generate = generate or dealer.keys.generator(Reader(self._name, 0, number))
             dealer.drawn += 8 * _KEYED_BYTES
             return int.from_bytes(generate(_KEYED_BYTES), "little"), 8 * _KEYED_BYTES
 

@@ -37,8 +37,8 @@ def open_dealers(
         for name in [*inputs, "flip"]:
             if name != "flip":
                 dealers[name] = _stream_dealer(name, inputs[name], outputs, is_inline)
-            elif entropy.source == "os" or name not in used:
-                dealers[name] = KeyedDealer(entropy.seed)
+            elif entropy.is_keyed or name not in used:
+                dealers[name] = KeyedDealer(entropy.keys)
             else:
                 dealers[name] = _stream_dealer(name, entropy, outputs, is_inline)
             cleanup.callback(dealers[name].close)

@@ -10,12 +10,16 @@ from typing import Any
 from buffon_stream.algebra.balls import enclosure
 from buffon_stream.algebra.ranges import UNIT, Range
 from buffon_stream.algebra.scalars import plain
-from buffon_stream.errors import UsageError, choose_from
+from buffon_stream.errors import UsageError, choose_from, log
 from buffon_stream.language.expressions import expression
 from buffon_stream.language.meaning import Scope
+from buffon_stream.language.versions import VERSIONS
 from buffon_stream.machines.numbers import require_probability
+from buffon_stream.runtime.keys import Keys
 from buffon_stream.sources.debiasing import METHODS
 
+_KEYED = "os", "aes"
+NAMED_SOURCES = *_KEYED, "rdseed"
 FORMATS = ("packed", "bytes", "text", "csv", "json", "jsonl", "npy", "arrow", "parquet")
 
 
@@ -80,26 +84,61 @@ class Entropy:
     seed: str | None = None
     debias: str | None = None
     format: str | None = None
+    stream: int | None = None  # the version, where it is given or has been settled
 
     @staticmethod
-    def of(source: Any, seed: Any, debias: str | None, format: str | None = None) -> Entropy:
+    def of(
+        source: Any,
+        seed: Any,
+        debias: str | None,
+        format: str | None = None,
+        stream: Any = None,
+        folder: str | Path = "",
+    ) -> Entropy:
         if seed is not None and source is not None:
             raise UsageError("give a seed or an entropy source, not both")
         if not isinstance(source, str | os.PathLike | None):
-            raise UsageError(f"the entropy source must be os, rdseed, - or a path, not {source!r}")
+            raise UsageError(
+                f"the entropy source must be os, aes, rdseed, - or a path, not {source!r}"
+            )
         if not isinstance(source, str):  # a Path named "os" is a file
             source = "os" if source is None else os.path.abspath(source)
+        if (
+            source == "aes"
+            and os.path.exists(beside := os.path.join(folder, source))
+            and not os.path.isdir(beside)
+        ):
+            # It was a path before it was a source's name, and such a run must go on working.
+            log.warning("the entropy comes from the file %s. Rename it to use aes itself", beside)
+            source = os.path.abspath(beside)
         if debias is not None:
             choose_from("the debiasing method", debias := str(debias).replace("_", "-"), METHODS)
         if format is not None:
             choose_from("the format of the entropy", format, FORMATS)
-        if (debias or format) and source == "os":
-            raise UsageError("debiasing and formats are for a device or file, not os or a seed")
-        return Entropy(source, None if seed is None else _seed_text(seed), debias, format)
+        if (debias or format) and source in _KEYED:
+            raise UsageError(
+                "debiasing and formats are for a device or file, not os, aes or a seed"
+            )
+        seed = None if seed is None else _seed_text(seed)
+        return Entropy(source, seed, debias, format, stream_version(stream))
 
     @property
     def path(self) -> str | None:
-        return None if self.source in ("os", "rdseed") else self.source
+        return None if self.source in NAMED_SOURCES else self.source
+
+    @property
+    def is_keyed(self) -> bool:
+        return self.source in _KEYED
+
+    @property
+    def keys(self) -> Keys:
+        return Keys(self.seed, self.stream or 1, self.source == "aes")
+
+
+def stream_version(given: Any) -> int | None:
+    if (given := plain(given)) is not None and str(given) not in map(str, VERSIONS):
+        raise UsageError(f"the stream's version must be 1 or 2, not {given!r}")
+    return None if given is None else int(given)
 
 
 def _seed_text(seed: Any) -> str:

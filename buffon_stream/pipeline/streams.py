@@ -1,0 +1,69 @@
+"""Settling which stream version a run follows."""
+
+from __future__ import annotations
+
+import os
+import stat
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from buffon_stream.errors import UsageError
+from buffon_stream.graph.nodes import Node
+from buffon_stream.language.versions import for_stream, takes_flips
+from buffon_stream.pipeline.loading import Pipeline
+from buffon_stream.pipeline.sessions import Options
+from buffon_stream.runtime.segments import Output
+from buffon_stream.runtime.tapes import read_head
+from buffon_stream.sources.specs import Entropy
+
+
+def _is_device(path: str) -> bool:
+    try:
+        return stat.S_ISCHR((os.fstat(0) if path == "-" else os.stat(path)).st_mode)
+    except (OSError, ValueError):  # opening it will say why
+        return False
+
+
+def _default_version(outputs: Sequence[Output], entropy: Entropy) -> int:
+    """A run that can be repeated must give the same samples for ever."""
+    can_repeat = entropy.seed is not None or (entropy.path and not _is_device(entropy.path))
+    return 1 if can_repeat or not any(takes_flips(output.root) for output in outputs) else 2
+
+
+def _replan(recipe: Callable[[], Node], version: int, bits_are_dear: bool) -> Node:
+    return for_stream(recipe(), version, bits_are_dear)
+
+
+def settled(
+    outputs: Sequence[Output], entropy: Entropy, options: Options, resumed: int | None = None
+) -> tuple[list[Output], Entropy]:
+    """A tape's version or a checkpoint's comes before the default."""
+    stored, holder, bits_are_dear = resumed, "checkpoint", not entropy.is_keyed
+    if options.replay:
+        stored, sequential = read_head(Path(options.replay))
+        holder, bits_are_dear = "tape", "flip" in sequential
+    if stored and entropy.stream not in (None, stored):
+        raise UsageError(f"the {holder} holds stream version {stored}, not {entropy.stream}")
+    version = stored or entropy.stream or _default_version(outputs, entropy)
+    planned = [
+        Output(
+            output.name,
+            for_stream(output.root, version, bits_are_dear),
+            output.recipe and partial(_replan, output.recipe, version, bits_are_dear),
+        )
+        for output in outputs
+    ]
+    return planned, replace(entropy, stream=version)
+
+
+def settled_pipeline(pipeline: Pipeline, options: Options) -> Pipeline:
+    resumed = None
+    if options.resume and pipeline.checkpoint and pipeline.checkpoint.exists():
+        from buffon_stream.pipeline.checkpoints import load
+
+        resumed = load(pipeline.checkpoint).stream
+    outputs, entropy = settled(pipeline.outputs, pipeline.entropy, options, resumed)
+    routes = [replace(r, output=o) for r, o in zip(pipeline.routes, outputs, strict=True)]
+    return replace(pipeline, routes=routes, entropy=entropy)

@@ -1,0 +1,58 @@
+"""Fair bits that every reader can have a stream of its own of: a seed, `aes` and `os`."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from buffon_stream.locks import ForkSafeLock
+
+LARGEST_DRAW = 1 << 18  # bytes, which stay in the cache until they are used
+_ZEROS = memoryview(bytes(LARGEST_DRAW))
+_BLOCK = 16  # bytes, of AES
+_keying = ForkSafeLock(delays_fork=True)  # the library locks while it first sets itself up
+
+
+class Reader(NamedTuple):
+    """One machine's channel from a source. `number` counts such channels in the graph's order."""
+
+    output: str
+    segment: int
+    number: int
+
+
+@dataclass(frozen=True)
+class Keys:
+    seed: str | None = None
+    version: int = 1  # of the stream, so that one seed's versions share no bits
+    is_aes: bool = False  # without a seed: AES under a key from the system, or its bits as they are
+
+    def _cipher(self, reader: Reader, start: int) -> Any:
+        from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+
+        identity = json.dumps(["buffon-stream", self.version, self.seed, *reader])
+        key = os.urandom(32) if self.seed is None else hashlib.sha256(identity.encode()).digest()
+        counter = (start // _BLOCK).to_bytes(_BLOCK)
+        with _keying:
+            cipher = Cipher(algorithms.AES(key), modes.CTR(counter)).encryptor()
+        if start % _BLOCK:
+            cipher.update(_ZEROS[: start % _BLOCK])
+        return cipher
+
+    def generator(self, reader: Reader, start: int = 0) -> Callable[[int], bytes | memoryview]:
+        """It gives so many further bytes, from byte `start` on. They last until its next call."""
+        if self.seed is None and not self.is_aes:
+            return os.urandom
+        cipher, room = self._cipher(reader, start), memoryview(b"")
+
+        def generate(size: int) -> memoryview:
+            nonlocal room
+            if len(room) < size + _BLOCK:
+                room = memoryview(bytearray(size + _BLOCK))
+            return room[: cipher.update_into(_ZEROS[:size], room)]
+
+        return generate
