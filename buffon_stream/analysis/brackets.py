@@ -17,7 +17,7 @@ from functools import partial
 
 from buffon_stream.algebra.ranges import Range
 from buffon_stream.graph.nodes import FLIP, Node, Source, bottom_up, wire
-from buffon_stream.lanes import RESULT_WORDS
+from buffon_stream.lanes import LANES
 from buffon_stream.lanes.interpreter import Port, assemble
 
 _GRID = 1 << 64  # brackets are rounded outward to this, to keep the fractions short
@@ -78,7 +78,7 @@ def _outcome(node: Node, lanes: int) -> Callable[[Sequence[Port]], Hashable]:
     call = wire(node)
 
     def run(ports: Sequence[Port]) -> Hashable:
-        results = [0] * RESULT_WORDS
+        results = [0] * LANES
         heads = assemble(call, ports, results)((1 << lanes) - 1)
         return tuple(heads >> n & 1 if node.is_coin else results[n] for n in range(lanes))
 

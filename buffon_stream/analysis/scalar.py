@@ -12,7 +12,7 @@ from typing import TypeAlias
 import numpy as np
 
 from buffon_stream.graph.nodes import Node, Source, wire
-from buffon_stream.lanes import RESULT_WORDS, Coin
+from buffon_stream.lanes import LANES, Coin
 from buffon_stream.lanes.interpreter import Port, assemble
 
 More: TypeAlias = Callable[[int], tuple[int, int]]
@@ -23,7 +23,7 @@ def scalar_machine(
     root: Node, sources: Mapping[str, Coin], port: Callable[[More], Coin] = Port
 ) -> Callable[[], Sample]:
     """`sources` has a port for "flip" and for each input. `port` makes those between machines."""
-    results = [0] * RESULT_WORDS
+    results = [0] * LANES
 
     def channel(node: Node) -> Coin:
         if isinstance(node, Source):

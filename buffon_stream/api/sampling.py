@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any, Unpack
+from typing import Any, Unpack, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,40 +11,47 @@ from numpy.typing import NDArray
 from buffon_stream.api.requests import Formula, Request, Settings
 from buffon_stream.blocks.bits import Bits, Block, as_array
 from buffon_stream.errors import SourceEnded, UsageError, import_extra
+from buffon_stream.lanes import LANES
+from buffon_stream.lanes.drivers import CHUNK
+from buffon_stream.runtime.kernel import fresh_room
 from buffon_stream.runtime.nurseries import run_to_completion
 from buffon_stream.runtime.producer import spans
-from buffon_stream.runtime.segments import COIN_SEGMENT, Span
+from buffon_stream.runtime.segments import Span
 from buffon_stream.runtime.workers import Order
+
+_SPARE_WORDS = CHUNK // LANES + 2 * LANES  # for the rest of a last word or chunk
 
 
 class _Collector:
-    """Coins are kept packed, and unpacked once at the end."""
+    """Coins are kept packed, and unpacked once at the end. Blocks are made in place if they fit."""
 
     def __init__(self, dtype: type[np.generic], count: int | None) -> None:
         self.count = 0
-        self._is_coin = dtype is np.bool_
-        size = count or 0
+        self._dtype = dtype
+        self._per_word = LANES if dtype is np.bool_ else 1
         try:
-            self._data: NDArray[Any] = (
-                np.empty(size // 8 + 1, np.uint8) if self._is_coin else np.empty(size, dtype)
-            )
+            self._words = fresh_room((count or 0) // self._per_word + _SPARE_WORDS)
         except (MemoryError, ValueError):
             raise UsageError(f"{count:,} samples do not fit in memory. Use blocks()") from None
 
+    def room(self, words: int) -> NDArray[np.int64]:
+        start, odd = divmod(self.count, self._per_word)
+        return fresh_room(words) if odd or start + words > len(self._words) else self._words[start:]
+
     async def add(self, block: Block) -> None:
-        start, self.count = self.count, self.count + len(block)
-        if isinstance(block, Bits):
-            block = Bits.join([Bits(self._data[start // 8 :], start % 8), block])
-            start, block = start // 8, block.data[: (block.count + 7) // 8]
-        if start + len(block) > len(self._data):
-            self._data = np.resize(self._data, 2 * (start + len(block)))
-        self._data[start : start + len(block)] = block
+        (start, odd), self.count = divmod(self.count, self._per_word), self.count + len(block)
+        if odd:
+            block = Bits.join([Bits(self._words[start:].view(np.uint8), odd), cast(Bits, block)])
+        data = block.data[: (block.count + 7) // 8] if isinstance(block, Bits) else block
+        if self.count // self._per_word >= len(self._words):
+            self._words = np.resize(self._words, 2 * (self.count // self._per_word))
+        self._words[start:].view(data.dtype)[: len(data)] = data  # NumPy skips a copy onto itself
 
     def result(self, packed: bool) -> NDArray[Any]:
-        if not self._is_coin:
-            return self._data[: self.count]
-        bits = Bits(self._data, self.count)
-        return bits.packed() if packed else bits.bools()
+        if self._dtype is not np.bool_:
+            return self._words[: self.count].view(self._dtype)
+        bits = Bits(self._words.view(np.uint8), self.count)
+        return bits.packed(in_place=True) if packed else bits.bools()
 
 
 def sample(
@@ -74,7 +81,7 @@ def collected(request: Request, packed: bool = False) -> NDArray[Any]:
     async def collect() -> None:
         async with request.session(is_inline=True) as session:
             producer = request.producer(session)
-            producer.pace.largest = request.block_size or COIN_SEGMENT  # no one waits for a block
+            producer.pace.room, producer.pace.is_awaited = collector.room, bool(request.block_size)
             try:
                 await producer.run(collector.add)
             finally:

@@ -13,10 +13,10 @@ _MIRRORED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 _WORTH_COMPILING = 1 << 17  # bytes
 
 
-def mirrored(data: NDArray[np.uint8]) -> NDArray[np.uint8]:
+def mirrored(data: NDArray[np.uint8], in_place: bool = False) -> NDArray[np.uint8]:
     """The bytes with their bits in reverse order."""
     fast = len(data) // 32 * 32 if len(data) >= _WORTH_COMPILING else 0
-    result = np.empty_like(data)
+    result = data if in_place else np.empty_like(data)
     if fast:
         from buffon_stream.lanes.instructions import mirror_into
 
@@ -90,9 +90,9 @@ class Bits:
         last = bytes([self.data[whole] & ((1 << extra) - 1)]) if extra else b""
         return self.data[:whole].tobytes() + last
 
-    def packed(self) -> NDArray[np.uint8]:
+    def packed(self, in_place: bool = False) -> NDArray[np.uint8]:
         """As `numpy.packbits` writes them."""
-        result = mirrored(self.data[: (self.count + 7) // 8])
+        result = mirrored(self.data[: (self.count + 7) // 8], in_place)
         if self.count % 8:
             result[-1] &= 0xFF00 >> self.count % 8 & 0xFF
         return result

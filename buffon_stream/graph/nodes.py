@@ -45,6 +45,8 @@ class Machine:
     mass: Callable[..., Any] | None = None  # of a law, at the integer given as first argument
     dtype: type[np.generic] = np.bool_
     round: Callable[..., Step] | None = None  # where the function has a loop of its own around it
+    words: Callable[..., Step] | None = None  # quicker than `play_words`, with the same samples
+    driver: Callable[..., None] | None = None  # a quicker one that makes the very same samples
 
     @cached_property
     def parameters(self) -> list[inspect.Parameter]:

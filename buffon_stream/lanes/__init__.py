@@ -17,7 +17,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Annotated, Protocol, TypeAlias
 
 LANES = 64
-RESULT_WORDS = LANES + 8  # a law's results, with room for `put_bytes` to run over
 
 Coin: TypeAlias = Callable[[int], int]
 Coins: TypeAlias = Sequence[Coin]
@@ -131,6 +130,11 @@ def wide_product(a: int, b: int) -> tuple[int, int]:
 def peek(flip: Flip) -> int:
     """The next bits, lowest first, without taking them. Only `held(flip)` of them are real."""
     return flip.window
+
+
+def peek_word(flip: Flip, index: int) -> int:
+    """As `peek`, after so many words."""
+    return flip.window >> LANES * index & low_bits(LANES)
 
 
 def held(flip: Flip) -> int:

@@ -28,11 +28,11 @@ from buffon_stream.lanes.intrinsics import (
     emit_buffer,
     emit_peek,
     emit_skip,
-    load,
+    fixed,
     permuting,
 )
 from buffon_stream.lanes.permuting import emitter
-from buffon_stream.lanes.shapes import FIRST, Shape, globals_used
+from buffon_stream.lanes.shapes import Shape, globals_used
 
 
 def _entry(root: lanes.Coin, argument: int) -> int:
@@ -81,7 +81,7 @@ class _Compiler:
             return Wired(shape, self.portable), frame
         header = builder.gep(frame, [WORD(shape.slot)])
         if shape.kind == "integer":
-            return INT, load(builder, header, FIRST, "integer")
+            return INT, fixed(builder, header)
         return Header(shape.kind), header
 
     def call(self, context: Any, builder: Any, function: Any, typed: list[tuple[Any, Any]]) -> Any:

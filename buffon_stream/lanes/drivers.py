@@ -113,37 +113,53 @@ def sift_numbers(block: Array, progress: Array, trial: Trial, out: Array, stop: 
         progress[0] = made
 
 
+def play_words(
+    step: Round, heads: Array, going: Array, ends: Array, n: int, word: int
+) -> tuple[int, int]:
+    """Round n on whole words before `ends[0]`. Gives the next word, and the lanes that go on."""
+    count, end = 0, ends[0]
+    for at in range(word, end):
+        heads[at], going[at] = play(step, n, low_bits(LANES))
+        count += popcount(going[at])
+    return end, count
+
+
 def peel_tosses(
-    block: Array, progress: Array, step: Round, heads: Array, going: Array, starts: Array, stop: int
-) -> None:
-    """Stage n has the words from `starts[n]` on, of `heads` and of `going`."""
+    block: Array, progress: Array, step: Round, words: Round, heads: Array, going: Array,
+    ends: Array, stop: int,
+) -> None:  # fmt: skip
+    """Stage n fills `heads` and `going` up to word `ends[n + 1]`. `words` is as `play_words`."""
     made = first = progress[0]
     while made < stop:
         count = width = sample_count(made, CHUNK)
         n = word = 0
         while count > 1 and n < STAGES and word < PEELED_WORDS:
-            starts[n] = word
-            left, count = count, 0
-            while left > 0:
-                won, lanes = play(step, n, low_bits(min(left, LANES)))
-                heads[word], going[word] = won, lanes
-                count += popcount(lanes)
+            ends[0], odd, count = word + (count >> 6), count & 63, 0
+            while word < ends[0]:
+                word, more = play(words, n, word)
+                count += more
+            if odd:
+                heads[word], going[word] = play(step, n, low_bits(odd))
+                count += popcount(going[word])
                 word += 1
-                left -= LANES
             n += 1
-        starts[n] = word
+            ends[n] = word
         while count > 0:
             heads[word] = play_rounds(step, n, low_bits(min(count, LANES)))
             word += 1
             count -= LANES
         while n:
+            answer = LANES * ends[n]
             n -= 1
-            answer = LANES * starts[n + 1]
-            for word in range(starts[n], starts[n + 1]):
+            for word in range(ends[n] if n else 0, ends[n + 1]):
                 lanes = going[word]
                 heads[word] |= deposit(bits_at(heads, answer), lanes)
                 answer += popcount(lanes)
-        for word in range((width + LANES - 1) // LANES):
-            append_bits(block, made - first + LANES * word, heads[word])
+        if (made - first | width) & 63:
+            for word in range((width + 63) >> 6):
+                append_bits(block, made - first + LANES * word, heads[word])
+        else:
+            for word in range(width >> 6):
+                block[((made - first) >> 6) + word] = heads[word]
         made += width
         progress[0] = made

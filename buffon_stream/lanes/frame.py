@@ -10,7 +10,7 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from buffon_stream.lanes import RESULT_WORDS, deposit
+from buffon_stream.lanes import LANES, deposit
 from buffon_stream.lanes.parts import (
     Feed,
     Helper,
@@ -130,7 +130,7 @@ class Frame:
             case Words(array=array) | Shortcut(array=array):
                 self._point(header, address, array)
             case Results():
-                self._point(header, address, np.zeros(RESULT_WORDS, np.int64))
+                self._point(header, address, np.zeros(LANES, np.int64))
             case Feed(index):
                 port = BufferedPort(header, supplies[index])
                 self.ports[index] = self._ports_by_address[address] = port

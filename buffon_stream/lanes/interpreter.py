@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from buffon_stream.lanes import RESULT_WORDS, Coin, deposit
+from buffon_stream.lanes import LANES, Coin, deposit
 from buffon_stream.lanes.parts import (
     Call,
     Feed,
@@ -56,7 +56,7 @@ class Port:
 def assemble(call: Call, feeds: Sequence[Coin], results: list[int] | None = None) -> Coin:
     """The wiring as a function of the lanes, with registers of its own."""
     named: defaultdict[str, dict[int, int]] = defaultdict(lambda: defaultdict(int))
-    values = [0] * RESULT_WORDS if results is None else results
+    values = [0] * LANES if results is None else results
 
     def build(part: Part) -> Any:
         match part:

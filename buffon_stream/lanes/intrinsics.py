@@ -64,6 +64,13 @@ def load(builder: Any, base: Any, index: Any, region: str = "header") -> Any:
     return _apart(builder, builder.load(builder.gep(base, [index])), region)
 
 
+def fixed(builder: Any, header: Any) -> Any:
+    """An integer's value or an array's address. No call back changes it, so loops may keep it."""
+    value = builder.load(builder.gep(header, [WORD(FIRST)]))
+    value.set_metadata("invariant.load", builder.module.add_metadata([]))
+    return value
+
+
 def store(builder: Any, value: Any, base: Any, index: Any, region: str) -> None:
     index = WORD(index) if isinstance(index, int) else index
     _apart(builder, builder.store(value, builder.gep(base, [index])), region)
@@ -95,9 +102,10 @@ def emit_buffer(context: Any, builder: Any, port: Any, count: Any) -> None:
         call_back(context, builder, port, count)
 
 
-def emit_peek(builder: Any, port: Any) -> Any:
+def emit_peek(builder: Any, port: Any, word: Any = None) -> Any:
     cursor = load(builder, port, FIRST, "cursor")
     words = builder.inttoptr(builder.shl(builder.lshr(cursor, WORD(6)), WORD(3)), POINTER)
+    words = words if word is None else builder.gep(words, [word])
     low, high = (load(builder, words, index, "bits") for index in (0, 1))
     return call_llvm(builder, "llvm.fshr.i64", high, low, cursor)
 
@@ -109,10 +117,11 @@ def emit_skip(builder: Any, port: Any, count: Any) -> None:
 
 def _cells(context: Any, builder: Any, kind: Header, header: Any, index: Any) -> Any:
     """The address of a table's words, once it reaches as far as `index`."""
-    if kind.kind != "array":
-        beyond = builder.icmp_unsigned(">=", index, load(builder, header, SECOND))
-        with cgutils.if_unlikely(builder, beyond):
-            call_back(context, builder, header, index)
+    if kind.kind == "array":
+        return builder.inttoptr(fixed(builder, header), POINTER)
+    beyond = builder.icmp_unsigned(">=", index, load(builder, header, SECOND))
+    with cgutils.if_unlikely(builder, beyond):
+        call_back(context, builder, header, index)
     return builder.inttoptr(load(builder, header, FIRST), POINTER)
 
 
@@ -147,7 +156,7 @@ def _bit_length(context: Any, builder: Any, number: Any) -> Any:
 
 
 def _words_at(builder: Any, array: Any, index: Any) -> Any:
-    return builder.gep(builder.inttoptr(load(builder, array, FIRST), POINTER), [index])
+    return builder.gep(builder.inttoptr(fixed(builder, array), POINTER), [index])
 
 
 def _bits_at(context: Any, builder: Any, array: Any, position: Any) -> Any:
@@ -176,9 +185,9 @@ def _put_bytes(context: Any, builder: Any, array: Any, index: Any, base: Any, pa
 
 def _wide_product(context: Any, builder: Any, a: Any, b: Any) -> Any:
     wide = ir.IntType(128)
-    product = builder.mul(builder.zext(builder.shl(a, WORD(1)), wide), builder.zext(b, wide))
-    high = builder.trunc(builder.lshr(product, wide(64)), WORD)
-    return cgutils.pack_array(builder, [high, builder.lshr(builder.trunc(product, WORD), WORD(1))])
+    doubled = builder.mul(builder.zext(a, wide), builder.zext(builder.shl(b, WORD(1)), wide))
+    high = builder.trunc(builder.lshr(doubled, wide(64)), WORD)
+    return cgutils.pack_array(builder, [high, builder.and_(builder.mul(a, b), WORD((1 << 63) - 1))])
 
 
 def permuting(emit: Callable[[Any, Any, Any], Any]) -> Any:
@@ -196,6 +205,7 @@ TWINS = {
     "bit_length": _primitive(INT, 1, _bit_length),
     "popcount": _primitive(INT, 1, lambda c, b, lanes: b.ctpop(lanes)),
     "peek": _primitive(INT, 1, lambda c, b, port: emit_peek(b, port)),
+    "peek_word": _primitive(INT, 2, lambda c, b, port, word: emit_peek(b, port, word)),
     "held": _primitive(INT, 1, lambda c, b, port: _held(b, port)),
     "skip": _primitive(types.void, 2, lambda c, b, port, count: emit_skip(b, port, count)),
     "ask": _primitive(INT, 4, _ask),

@@ -31,12 +31,14 @@ from buffon_stream.lanes import (
     skip,
     toss,
 )
+from buffon_stream.lanes.drivers import sample_count
 from buffon_stream.lanes.parts import Helper, Shortcut, Words
 from buffon_stream.laws.masses import Cells, Law, law_kernel
 
 EDGE_BITS = 62
 _UNDECIDED = 64  # as a number of flips in a guide entry
 VALUE, BEGIN, END, CELL_WORDS = range(4)  # the words of a cell
+GUIDE_BITS, CELL_COUNT, IS_NARROW = range(3)  # the sizes. Narrow samples take half a run at most
 _FLIPS_FIELD = 7  # a guide entry's low bits count the flips that settle it. The rest is its target
 
 # An entry of a table of runs: the flips that it takes, how many samples they settle, and those.
@@ -88,36 +90,54 @@ def refine(cells: Callable[[int], Cells], flip: Coin, low: int, whole: int) -> i
         scale *= 2
 
 
-def settle_runs(flip: Flip, runs: Array, out: Array) -> int:
-    """Settle a full word's first lanes, several in each look-up. Gives their count.
+def settle_runs(flip: Flip, runs: Array, block: Array, at: int, stop: int) -> int:
+    """Settle samples from `at` on, several in each look-up, and give the first that is left.
 
-    An entry holds what the guide would settle, one lane after another, from the same flips.
+    An entry holds what the guide would settle, one sample after another, from the same flips. One
+    that settles none takes no flips, so the look-ups after it find it again.
     """
-    lane, is_open, base = 0, True, runs[_BASE]
-    while is_open and held(flip) >= LANES:
-        window, taken = peek(flip), 0
-        for _ in range(_RUNS_A_WINDOW):  # no branch: after one fails, the rest count for nothing
+    count = 1
+    while count and at + _RUNS_A_WINDOW * _LONGEST_RUN < stop and held(flip) >= LANES:
+        window, taken, base = peek(flip), 0, runs[_BASE]
+        for _ in range(_RUNS_A_WINDOW):
             entry = runs[window & (_BASE - 1)]
             flips, count = entry & 63, entry >> _COUNT_FIELD & 255
-            put_bytes(out, lane, base, entry >> _VALUES_FIELD)
-            is_open &= (count > 0) & (lane + count <= LANES)
+            put_bytes(block, at, base, entry >> _VALUES_FIELD)
             window >>= flips
-            taken += flips * is_open
-            lane += count * is_open
+            taken += flips
+            at += count
         skip(flip, taken)
-    return lane
+    return at
 
 
-@law_kernel
+def invert_a_block(
+    block: Array, progress: Array, flip: Flip, guide: Array, cells: Array, sizes: Array,
+    runs: Array, finer: Oracle, out: Array, stop: int,
+) -> None:  # fmt: skip
+    """As `loop_numbers`. Lanes are settled in turn, so a narrow law need not pause at each word."""
+    made = first = progress[0]
+    width = sample_count(stop, LANES)
+    stop = (stop + width - 1) & -width
+    while made < stop:
+        if sizes[IS_NARROW]:
+            made, width = first + settle_runs(flip, runs, block, made - first, stop - first), 1
+        else:
+            width = sample_count(made, LANES)
+        progress[0] = made & -sample_count(made, LANES)  # a source's end leaves only whole words
+        invert(flip, guide, cells, sizes, runs, finer, out, low_bits(width))
+        for lane in range(width):
+            block[made - first + lane] = out[lane]
+        made += width
+    progress[0] = made
+
+
+@law_kernel(driver=invert_a_block)
 def invert(
     flip: Flip, guide: Array, cells: Array, sizes: Array, runs: Array, finer: Oracle, out: Array,
     lanes: int,
 ) -> None:  # fmt: skip
     """`search` from the start, with its first `bits` steps looked up in the guide."""
-    bits, count = sizes[0], sizes[1]
-    if lanes == low_bits(LANES):
-        settled = settle_runs(flip, runs, out)
-        lanes ^= low_bits(settled) if settled else 0
+    bits, count = sizes[GUIDE_BITS], sizes[CELL_COUNT]
     while lanes:
         # The next flips stay in a register, for as many lanes as they settle.
         window = peek(flip)
@@ -139,12 +159,12 @@ def invert(
             lanes ^= 1 << lane
 
 
-@law_kernel
+@law_kernel()
 def look_up(
     flip: Coin, guide: Array, cells: Array, sizes: Array, finer: Oracle, out: Array, lanes: int
 ) -> None:
     """As `invert`, but each lane takes all `bits` flips, so no look-up waits for the one before."""
-    bits, count = sizes[0], sizes[1]
+    bits, count = sizes[GUIDE_BITS], sizes[CELL_COUNT]
     for lane in each(lanes):
         entry = guide[toss(flip, low_bits(bits))]
         if flips_of(entry) == _UNDECIDED:
@@ -154,12 +174,9 @@ def look_up(
 
 
 def by_whole_windows(listed: Node) -> Node:
-    """Where a window would seldom settle two samples anyway."""
     guide, cells, sizes, _, finer = listed.arguments
-    assert isinstance(guide, Words)
-    flips = np.minimum(guide.array & ((1 << _FLIPS_FIELD) - 1), _RUN_BITS)
-    is_wide = 2 * int(flips.sum()) > _RUN_BITS * len(flips)
-    return node(look_up, guide, cells, sizes, finer) if is_wide else listed
+    assert isinstance(sizes, Words)
+    return listed if sizes.array[IS_NARROW] else node(look_up, guide, cells, sizes, finer)
 
 
 def _guide(begins: NDArray[np.int64], ends: NDArray[np.int64], bits: int) -> NDArray[np.int64]:
@@ -205,5 +222,7 @@ def listed(law: Law) -> Node:
     guide, words = _guide(cells[BEGIN], cells[END], bits), cells.T.ravel()
     finer = Helper(partial(refine, law.cells), law.key, law)
     # Version 2 spends flips by these sizes, so they are part of it.
-    tables = Words(guide), Words(words), Words(np.array([bits, count]))
+    flips = np.minimum(guide & ((1 << _FLIPS_FIELD) - 1), _RUN_BITS)
+    is_narrow = 2 * int(flips.sum()) <= _RUN_BITS * len(guide)
+    tables = Words(guide), Words(words), Words(np.array([bits, count, is_narrow]))
     return node(invert, *tables, Shortcut(partial(_runs, guide, words)), finer)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -94,7 +95,8 @@ class Law:
 
 
 # For a kernel whose last argument holds its `Law`.
-law_kernel = kernel(
+law_kernel = partial(
+    kernel,
     lambda *arguments: arguments[-1].text,
     lambda *arguments: arguments[-1].mean,
     mass=lambda value, *arguments: arguments[-1].mass(value),

@@ -22,7 +22,15 @@ from buffon_stream.graph.nodes import Node
 from buffon_stream.lanes import Array, Coin, Oracle, ask, bit_length, each, toss, wide_product
 from buffon_stream.lanes.parts import Helper, Memory, Words
 from buffon_stream.laws.dice import dice_kernel
-from buffon_stream.laws.inversion import BEGIN, CELL_WORDS, EDGE_BITS, END, VALUE, refine
+from buffon_stream.laws.inversion import (
+    BEGIN,
+    CELL_COUNT,
+    CELL_WORDS,
+    EDGE_BITS,
+    END,
+    VALUE,
+    refine,
+)
 from buffon_stream.laws.masses import Cells, law_kernel
 
 POOL_BITS = 61
@@ -69,12 +77,12 @@ def recycled_coin(flip: Coin, cells: Array, pool: Array, finer: Oracle, lanes: i
     return heads
 
 
-@law_kernel
+@law_kernel()
 def recycled_law(
     flip: Coin, cells: Array, sizes: Array, pool: Array, finer: Oracle, out: Array, lanes: int
 ) -> None:
     for lane in each(lanes):
-        out[lane] = cut(flip, cells, sizes[1], finer, pool)
+        out[lane] = cut(flip, cells, sizes[CELL_COUNT], finer, pool)
 
 
 @dice_kernel

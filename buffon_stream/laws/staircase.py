@@ -54,7 +54,7 @@ class Tail:
         return Step(near if self.direction > 0 else near - (1 << shift) + 1, shift, 0, roof)
 
 
-@law_kernel
+@law_kernel()
 def staircase(
     flip: Coin, proposal: Coin, floors: Array, count: int, test: Oracle, out: Array, lanes: int
 ) -> None:

@@ -12,7 +12,22 @@ from buffon_stream.algebra.text import show
 from buffon_stream.errors import ExpressionError
 from buffon_stream.graph.catalogue import kernel, named, node
 from buffon_stream.graph.nodes import FLIP, Node
-from buffon_stream.lanes import Coin, RoundNumber, Step, Table, bit_length, low_bits, popcount, toss
+from buffon_stream.lanes import (
+    LANES,
+    Array,
+    Coin,
+    Flip,
+    RoundNumber,
+    Step,
+    Table,
+    bit_length,
+    held,
+    low_bits,
+    peek_word,
+    popcount,
+    skip,
+    toss,
+)
 from buffon_stream.lanes.parts import LazyTable, LazyTables
 
 
@@ -32,7 +47,24 @@ def digit_round(flip: Coin, digits: Table, position: RoundNumber, lanes: int) ->
     return toss(flip, here) if digit == HALF_DIGIT else here & -digit, deeper
 
 
-@kernel("{0}", lambda p: p, round=digit_round)
+def digit_words(
+    flip: Flip, digits: Table, heads: Array, going: Array, ends: Array, n: int, word: int
+) -> tuple[int, int]:
+    """`digit_round` on whole words, as `play_words`. Those that are held go in one vector loop."""
+    digit, count = digits[n], 0
+    ready = min(ends[0] - word, held(flip) >> 6) if digit < HALF_DIGIT else 0
+    if not ready:
+        heads[word], going[word] = digit_round(flip, digits, n, low_bits(LANES))
+        return word + 1, popcount(going[word])
+    for index in range(ready):
+        deeper = peek_word(flip, index)
+        heads[word + index], going[word + index] = (low_bits(LANES) ^ deeper) & -digit, deeper
+        count += popcount(deeper)
+    skip(flip, LANES * ready)
+    return word + ready, count
+
+
+@kernel("{0}", lambda p: p, round=digit_round, words=digit_words)
 def binary(flip: Coin, digits: Table, lanes: int) -> int:
     """Heads with the probability whose digits are given. Two flips on average."""
     heads = position = 0

@@ -18,17 +18,39 @@ from buffon_stream.lanes.parts import Call, Memory, Part, Results, Words
 from buffon_stream.lanes.shapes import Shape, lay_out
 
 Supply: TypeAlias = Callable[[int], Bits]  # given how many bits are missing, gives at least one
+Room: TypeAlias = Callable[[int], NDArray[np.int64]]  # at least so many words, for a block
 _MOST_MEMORY = 8  # words in `progress`: the count of samples, and then each `Memory`
 _NO_BLOCK = np.zeros(0, np.int64)
 
 
+def fresh_room(words: int) -> NDArray[np.int64]:
+    return np.empty(words, np.int64)
+
+
+class OneRoom:
+    """For blocks that are each used up before the next is made. It stays in the cache."""
+
+    _words = _NO_BLOCK
+
+    def __call__(self, words: int) -> NDArray[np.int64]:
+        if len(self._words) < words:
+            self._words = fresh_room(words)
+        return self._words
+
+
 def driven(node: Node, block: Any, progress: Any) -> Call:
     """Given a count of samples in all, this call makes at least so many."""
-    parts = block, progress, wire(node, node.drive)
+    call = wire(node, node.drive)
+    if node.machine.driver:
+        return Call(node.machine.driver, (block, progress, *call.parts))
+    parts = block, progress, call
     if node.drive is Drive.PEEL:
-        stages = [Words(np.zeros(drivers.STAGE_WORDS, np.uint64)) for _ in range(2)]
-        starts = Words(np.zeros(drivers.STAGES + 1, np.int64))
-        return Call(drivers.peel_tosses, (*parts, *stages, starts))
+        stages = [Words(np.empty(drivers.STAGE_WORDS, np.uint64)) for _ in range(2)]
+        stages.append(Words(np.zeros(drivers.STAGES + 1, np.int64)))
+        words = Call(drivers.play_words, (call, *stages))
+        if node.machine.words:
+            words = Call(node.machine.words, (*call.parts, *stages))
+        return Call(drivers.peel_tosses, (*parts, words, *stages))
     is_sifted = node.drive is Drive.SIFT
     if node.is_coin:
         return Call(drivers.sift_tosses if is_sifted else drivers.loop_tosses, parts)
@@ -97,13 +119,14 @@ class Kernel:
         self._feeds = list(map(Port, self._slicers))
         self._ports = dict(enumerate(self._feeds))
 
-    def fill(self, count: int) -> None:
+    def fill(self, count: int, room: Room = fresh_room) -> None:
         """Make whole words or chunks until there are `count` more samples."""
         self._start = self.made
         if self._dtype is np.bool_:
-            self._block = np.zeros((count + self._overshoot) // LANES + 3, np.uint64)
+            self._block = room((count + self._overshoot) // LANES + 3).view(np.uint64)
+            self._block[0] = 0
         else:
-            self._block = np.empty(count + self._overshoot, np.int64)
+            self._block = room(count + 2 * LANES)
         if self._frame:
             self._frame.replace(0, self._block)
             self._frame.run(self._start + count)

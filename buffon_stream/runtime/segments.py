@@ -18,6 +18,7 @@ from buffon_stream.graph.nodes import Node, Source, bottom_up
 from buffon_stream.lanes import LANES
 from buffon_stream.runtime.channels import Channel, Inbox
 from buffon_stream.runtime.dealers import Dealers, KeyedDealer, StreamDealer
+from buffon_stream.runtime.kernel import OneRoom, Room, fresh_room
 from buffon_stream.runtime.keys import Reader
 from buffon_stream.runtime.nurseries import background_tasks
 from buffon_stream.runtime.snapshots import Snapshot, Snapshots
@@ -80,6 +81,8 @@ class Pace:
     largest: int = LARGEST_BLOCK
     run_length: int | None = None
     size: int = 64
+    room: Room = fresh_room  # where the root puts them
+    is_awaited: bool = True  # if no one waits for a block, each may be a whole segment
     rates: list[float] = field(default_factory=list)  # of each channel, in the last segment
 
     def adjust(self, seconds: float, asked: int) -> None:
@@ -102,7 +105,7 @@ def _build(
     largest = min(share, pace.largest, LARGEST_BLOCK)
     nodes, opened = [output.root], 0
     first = RelayTask if isinstance(output.root, Source) else MachineTask
-    tasks = [(first(output.root, largest, pace.run_length), Inbox())]
+    tasks = [(first(output.root, largest, pace.run_length, pace.room), Inbox())]
     for number, (node, (task, _)) in enumerate(zip(nodes, tasks, strict=False)):
         state = snapshot.tasks[number] if snapshot else None
         for index, feed in enumerate(node.feeds):
@@ -117,7 +120,7 @@ def _build(
                 task.feeds.append(Feed(channel, feed.name, feed.name in sequential))
                 opened += 1
             else:
-                writer, inbox = MachineTask(feed, largest, pace.run_length), Inbox()
+                writer, inbox = MachineTask(feed, largest, pace.run_length, OneRoom()), Inbox()
                 is_dealt = not sequential.isdisjoint(readers[feed])
                 task.feeds.append(Feed(Channel(inbox, writer.make), writer, is_dealt))
                 nodes.append(feed)
@@ -159,6 +162,7 @@ async def run_span(
     feeds = [(task, index, feed) for task, _ in built for index, feed in enumerate(task.feeds)]
     for (_, _, feed), rate in zip(feeds, pace.rates, strict=False):
         feed.usual_rate = rate
+    largest = largest if pace.is_awaited else output.segment_length
     most = (largest + LANES - 1) // LANES * LANES
     end = None if span.count is None else span.skip + span.count
     made, kept = snapshot.samples - origin if snapshot else 0, 0
@@ -168,7 +172,8 @@ async def run_span(
                 nursery.start_soon(inbox.serve, name="machine")
             while end is None or made < end:
                 # Where tosses may be dear or slow, do not hold many samples back in one block.
-                size = min(pace.size, largest, made // 8 + 1 if is_dealt else largest)
+                size = min(pace.size, largest) if pace.is_awaited else largest
+                size = min(size, made // 8 + 1) if is_dealt else size
                 size = min(size, end - made) if end else size
                 started = time.perf_counter()
                 block = await channel.take(size)

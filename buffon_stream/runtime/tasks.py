@@ -24,13 +24,14 @@ from buffon_stream.lanes.frame import Entry
 from buffon_stream.lanes.shapes import NotCompilable
 from buffon_stream.runtime import compiling
 from buffon_stream.runtime.channels import Channel
-from buffon_stream.runtime.kernel import Kernel
+from buffon_stream.runtime.kernel import Kernel, Room
 from buffon_stream.runtime.nurseries import wait_for
 from buffon_stream.runtime.sharing import TIME_SLICE, Turns, give_way_if_due
 from buffon_stream.runtime.snapshots import FeedState, TaskState
 
 T = TypeVar("T")
 _LARGEST_DEALT = 1 << 20
+_FIRST_WISH = 1 << 10  # bits, while it is not yet known how many a sample takes
 _NOT_WORTH_LOADING, _NOT_WORTH_COMPILING = 100, 1000  # samples in a whole run
 _LEISURELY_BLOCK = 256  # under a rate that gives such blocks, a kernel keeps up uncompiled
 _SMALLEST_PORTION, _FIRST_PORTION, _LARGEST_PORTION = 1 << 10, 1 << 18, 1 << 24  # bits
@@ -62,12 +63,13 @@ def _wait(function: Callable[[], Awaitable[T]]) -> T:
 
 
 class MachineTask:
-    def __init__(self, node: Node, largest_block: int, samples: int | None) -> None:
+    def __init__(self, node: Node, largest_block: int, samples: int | None, room: Room) -> None:
         """`samples` is the length of the whole run, where it is known."""
         self.feeds: list[Feed] = []
         self.kernel = Kernel(node)
         self._largest_block = largest_block
         self._samples = samples
+        self._room = room
         self._goal: int | None = None
         self._failure: Exception | None = None
         self._turns = Turns.current()
@@ -88,7 +90,7 @@ class MachineTask:
         self._fed = time.perf_counter()
         worker = greenlet(self.kernel.fill)
         try:
-            wish = worker.switch(count)
+            wish = worker.switch(count, self._room)
             while not worker.dead:
                 wish = worker.switch(await wish())
         except Exception as failure:
@@ -182,13 +184,12 @@ class MachineTask:
         if feed.is_dealt:
             return dealt_size(need, feed.received)
         made = self.kernel.made
-        missing = ((self._goal or 0) - made) * 33 // 32 + 256
+        missing = max((self._goal or 0) - made, 0) * 33 // 32 + 256
         if feed.usual_rate:
             wish = int(feed.usual_rate * missing)
         else:
-            wish = (
-                min(feed.received * missing // made, 64 * feed.received) if made else feed.received
-            )
+            wish = min(feed.received * missing // made, 64 * feed.received) if made else 0
+            wish = max(wish, min(missing, _FIRST_WISH), feed.received * (not made))
         return max(min(max(wish, feed.received // 64, 64), self._largest_block), need)
 
     def _pause(self) -> None:
