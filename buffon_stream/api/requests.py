@@ -7,12 +7,13 @@ from collections.abc import Mapping
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
 from fractions import Fraction
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, TypeAlias, TypedDict
 
 from buffon_stream.algebra.ranges import Range
 from buffon_stream.algebra.scalars import plain
 from buffon_stream.errors import UsageError, near_miss
+from buffon_stream.graph.catalogue import REGISTERED
 from buffon_stream.graph.nodes import Node
 from buffon_stream.language.expressions import Expression, expression
 from buffon_stream.language.meaning import Scope
@@ -42,9 +43,19 @@ class Settings(TypedDict, total=False):
     block_size: int | None
 
 
+@lru_cache(16)
+def _remembered(
+    text: str, inputs: tuple[str, ...] | None, promises: tuple[tuple[str, Range], ...], _: int
+) -> Node:
+    return Scope(inputs, dict(promises)).machine(text)
+
+
 def plan(formula: Formula, inputs: list[str] | None, promises: Mapping[str, Range]) -> Node:
-    source = formula if isinstance(formula, str) else expression(formula)
-    return Scope(inputs, promises).machine(source)
+    """A text's plan is kept, with its digits and tables, for the next call."""
+    if not isinstance(formula, str):
+        return Scope(inputs, promises).machine(expression(formula))
+    names = None if inputs is None else tuple(inputs)
+    return _remembered(formula, names, tuple(promises.items()), len(REGISTERED))
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ def mirrored(data: NDArray[np.uint8], in_place: bool = False) -> NDArray[np.uint
     return result
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)  # not frozen only because that makes each one slower to make
 class Bits:
     """`count` tosses, eight to a byte, lowest bit first. Bits past the count mean nothing."""
 
@@ -73,7 +73,10 @@ class Bits:
 
     def __getitem__(self, span: slice) -> Bits:
         start, stop, _ = span.indices(self.count)
-        stop = max(start, stop)
+        if stop - start == self.count:
+            return self
+        if stop <= start:
+            return NO_BITS
         data = self.data[start // 8 : (stop + 7) // 8]
         if offset := start % 8:
             shifted = data >> np.uint8(offset)

@@ -54,6 +54,7 @@ class Scaled:
 
 
 CATALOGUE: dict[str, Entry] = {}
+REGISTERED: list[Entry] = []  # it grows also when a name is given a new meaning
 _MACHINES: dict[Callable[..., Any], Machine] = {}
 
 
@@ -86,6 +87,7 @@ def named(section: str, cost: str = FINITE) -> Callable[[F], F]:
             signature = inspect.Signature([p for p in machine.parameters if not is_supplied(p)])
             build = partial(node, function)
         CATALOGUE[name] = Entry(name, signature, build, section, law, cost)
+        REGISTERED.append(CATALOGUE[name])
         return function
 
     return register

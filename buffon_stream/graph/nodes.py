@@ -95,6 +95,7 @@ class Node:
         self.drive = drive
         self.arguments = arguments
         self.label = f"{machine.name}(…)"
+        self.versions: dict[object, Node] = {}  # what other stream versions have made of it
         self.closed_form: str | None = None  # where its parts' formulas would not simplify to it
         keys = [_key(argument) for argument in arguments if not isinstance(argument, Shortcut)]
         identity = repr([machine.name, *keys, *[drive.value] * (drive is not Drive.LOOP)])

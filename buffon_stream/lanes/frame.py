@@ -38,12 +38,11 @@ Supply: TypeAlias = Callable[[int], Packed]
 # Numba's convention: status = entry(&result, &exception, frame, argument). It drops the GIL.
 Entry: TypeAlias = Callable[[int, int, int, int], int]
 _CALLBACK_TYPE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 4)
-_SMALLEST_TABLE = 16
+_SMALLEST_TABLE, _FIRST_REGISTER = 16, 64
 
 
 def _address(array: NDArray[Any]) -> int:
-    address: int = array.__array_interface__["data"][0]
-    return address
+    return ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if array.size else 0
 
 
 class BufferedPort:
@@ -57,7 +56,7 @@ class BufferedPort:
         header[FIRST] = header[SECOND] = self._origin
 
     def _allocate(self, size: int) -> None:
-        self._bytes = np.zeros(size // 8 + 4, np.uint64).view(np.uint8)
+        self._bytes = np.empty(size // 8 + 4, np.uint64).view(np.uint8)
         self._view = self._bytes.data
         self._origin = 8 * _address(self._bytes)
 
@@ -83,7 +82,7 @@ class BufferedPort:
             left_over = self._peek(held)
             size = (block.count + 7) // 8
             if size + 24 > len(self._bytes):
-                self._allocate(size)
+                self._allocate(2 * size)
             self._view[:8] = (left_over << 64 - held).to_bytes(8, "little")
             self._bytes[8 : 8 + size] = block.data[:size]
             self._header[FIRST] = self._origin + 64 - held
@@ -112,6 +111,7 @@ class Frame:
         self._entry = entry
         self._pause = pause
         self._words = np.zeros(HEADER_WORDS * len(parts) + 2, np.int64)
+        self._address = _address(self._words)
         self._ports_by_address: dict[int, BufferedPort] = {}
         self._services: dict[int, tuple[memoryview, Callable[[int, int, int], None]]] = {}
         self._arrays: dict[int, NDArray[Any]] = {}  # keeps alive what the headers point to
@@ -138,7 +138,9 @@ class Frame:
             case Helper():
                 self._services[address] = header, partial(self._answer, header, part)
             case Scratch() | LazyTable() | LazyTables():
-                self._point(header, address, np.zeros(0, np.int64))
+                size = _FIRST_REGISTER if isinstance(part, Scratch) else 0
+                known = part.words if isinstance(part, LazyTable) else np.zeros(size, np.int64)
+                self._point(header, address, known)
                 self._services[address] = header, partial(self._grow, header, address, part)
         return address
 
@@ -153,6 +155,7 @@ class Frame:
         added = range(len(old), len(new))
         if isinstance(part, LazyTable):
             new[len(old) :] = [part[position] for position in added]
+            part.words = max(part.words, new, key=len)
         elif isinstance(part, LazyTables):
             for position in added:
                 new[position] = self._install(np.zeros(HEADER_WORDS, np.int64), part[position], ())
@@ -176,7 +179,7 @@ class Frame:
         self._point(words.data, _address(words), array)
 
     def run(self, argument: int) -> int:
-        frame = _address(self._words)
+        frame = self._address
         result = frame + self._words.nbytes - 16
         if self._entry(result, result + 8, frame, argument):
             # Only an interrupt between compiled code and `_serve` leaves no failure behind.

@@ -71,6 +71,8 @@ class _Lazy(dict[int, T], Constant, Generic[T]):
 class LazyTable(_Lazy[int]):
     """An endless table of integers, each computed when first read."""
 
+    words = np.zeros(0, np.int64)  # its first entries, as compiled code reads them
+
 
 class LazyTables(_Lazy[LazyTable]):
     """An endless table of tables."""

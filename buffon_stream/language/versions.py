@@ -54,4 +54,8 @@ def _second_version(bits_are_dear: bool, node: Node) -> Node:
 
 def for_stream(root: Node, version: int, bits_are_dear: bool = False) -> Node:
     """`bits_are_dear` says that the fair bits come from a file, a pipe or hardware."""
-    return root if version == 1 else rebuilt(root, partial(_second_version, bits_are_dear))
+    if version == 1:
+        return root
+    if (key := (version, bits_are_dear)) not in root.versions:
+        root.versions[key] = rebuilt(root, partial(_second_version, bits_are_dear))
+    return root.versions[key]

@@ -12,7 +12,7 @@ from collections import defaultdict
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Future
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeVar
 
@@ -43,7 +43,9 @@ class Feed:
     writer: MachineTask | str  # a source is known by its name
     is_dealt: bool  # whether a sequential source lies upstream
     received: int = 0
-    waiting: Bits = NO_BITS  # received, and not yet shown to the kernel
+    waiting: Bits = field(
+        default_factory=lambda: NO_BITS
+    )  # received, and not yet shown to the kernel
     usual_rate: float | None = None  # bits a sample, in the segment before
 
 
