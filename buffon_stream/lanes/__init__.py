@@ -74,6 +74,11 @@ def each(lanes: int) -> Iterator[int]:
         lanes ^= lowest
 
 
+def lowest(lanes: int) -> int:
+    """The number of the first live lane, or 64 where there is none."""
+    return min((lanes & -lanes).bit_length() - 1, LANES) if lanes else LANES
+
+
 def low_bits(count: int) -> int:
     """The mask of lanes 0 to count - 1, for a count from 1 to 64."""
     return (1 << count) - 1
@@ -96,6 +101,16 @@ def deposit(bits: int, lanes: int) -> int:
         heads |= (bits & 1) << lane
         bits >>= 1
     return heads
+
+
+def has_pdep() -> bool:
+    """Whether `deposit` is one quick instruction. It may change the speed, but never a sample."""
+    return True
+
+
+def deposit_in_bulk(bits: int, lanes: int) -> int:
+    """`deposit` without that instruction, for a loop whose turns do not wait for each other."""
+    return deposit(bits, lanes)
 
 
 def extract(bits: int, lanes: int) -> int:

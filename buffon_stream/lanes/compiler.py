@@ -31,7 +31,7 @@ from buffon_stream.lanes.intrinsics import (
     fixed,
     permuting,
 )
-from buffon_stream.lanes.permuting import emitter
+from buffon_stream.lanes.permuting import by_shifts, emitter
 from buffon_stream.lanes.shapes import Shape, globals_used
 
 
@@ -45,6 +45,10 @@ class _Compiler:
         self.twins: dict[Any, Any] = {getattr(lanes, name): twin for name, twin in TWINS.items()}
         self.deposit = emitter(True, portable)
         self.twins[lanes.deposit] = permuting(self.deposit)
+        self.twins[lanes.deposit_in_bulk] = permuting(by_shifts)
+        self.twins[lanes.has_pdep] = intrinsic(
+            lambda _: (types.boolean(), lambda *_: cgutils.bool_t(not portable))
+        )
         self.twins[lanes.extract] = permuting(emitter(False, portable))
         self.twins[lanes.toss] = intrinsic(lambda _, coin, mask: self.type_toss(INT, coin, INT))
         self.twins[lanes.attempt] = intrinsic(lambda _, step, mask: self.type_toss(PAIR, step, INT))

@@ -30,8 +30,10 @@ from buffon_stream.lanes import (
     bit_length,
     bits_at,
     deposit,
+    deposit_in_bulk,
     each,
     extract,
+    has_pdep,
     low_bits,
     play,
     popcount,
@@ -124,9 +126,22 @@ def play_words(
     return end, count
 
 
+def merge(heads: Array, going: Array, answers: Array, start: int, end: int) -> None:
+    """Give the lanes of a stage that went on their answers, from the stage after it."""
+    answer = LANES * end
+    for word in range(start, end):
+        if has_pdep():
+            heads[word] |= deposit(bits_at(heads, answer), going[word])
+        else:
+            answers[word - start] = bits_at(heads, answer)
+        answer += popcount(going[word])
+    for word in range(start, start if has_pdep() else end):
+        heads[word] |= deposit_in_bulk(answers[word - start], going[word])
+
+
 def peel_tosses(
     block: Array, progress: Array, step: Round, words: Round, heads: Array, going: Array,
-    ends: Array, stop: int,
+    ends: Array, answers: Array, stop: int,
 ) -> None:  # fmt: skip
     """Stage n fills `heads` and `going` up to word `ends[n + 1]`. `words` is as `play_words`."""
     made = first = progress[0]
@@ -149,12 +164,8 @@ def peel_tosses(
             word += 1
             count -= LANES
         while n:
-            answer = LANES * ends[n]
             n -= 1
-            for word in range(ends[n] if n else 0, ends[n + 1]):
-                lanes = going[word]
-                heads[word] |= deposit(bits_at(heads, answer), lanes)
-                answer += popcount(lanes)
+            merge(heads, going, answers, ends[n] if n else 0, ends[n + 1])
         if (made - first | width) & 63:
             for word in range((width + 63) >> 6):
                 append_bits(block, made - first + LANES * word, heads[word])

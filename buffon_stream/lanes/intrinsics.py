@@ -203,6 +203,7 @@ TWINS = {
     "each": _primitive(LaneIterator(), 1, lambda c, b, lanes: cgutils.alloca_once_value(b, lanes)),
     "low_bits": _primitive(INT, 1, lambda c, b, n: b.lshr(WORD(-1), b.sub(WORD(64), n))),
     "bit_length": _primitive(INT, 1, _bit_length),
+    "lowest": _primitive(INT, 1, lambda c, b, lanes: b.cttz(lanes, cgutils.false_bit)),
     "popcount": _primitive(INT, 1, lambda c, b, lanes: b.ctpop(lanes)),
     "peek": _primitive(INT, 1, lambda c, b, port: emit_peek(b, port)),
     "peek_word": _primitive(INT, 2, lambda c, b, port, word: emit_peek(b, port, word)),

@@ -12,11 +12,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
+from numba.core import cgutils
 
 from buffon_stream.lanes.intrinsics import WORD, call_llvm
 
 Emit: TypeAlias = Callable[[Any, Any, Any], Any]  # of a builder, the bits and the lanes
 _BYTE = ir.IntType(8)
+_FEW, _POWERS = 6, (1, 2, 4, 8, 16, 32)
 _EACH_BYTE = 0x0101010101010101
 
 
@@ -67,16 +69,48 @@ def _by_table(builder: Any, bits: Any, lanes: Any, is_deposit: bool) -> Any:
     return pieces[0]
 
 
-def _portable(builder: Any, bits: Any, lanes: Any, is_deposit: bool) -> Any:
-    """Whole words and fields are common, and need no table."""
-    is_field = builder.icmp_signed("==", builder.and_(lanes, builder.add(lanes, WORD(1))), WORD(0))
-    plain, before = builder.and_(bits, lanes), builder.block
-    with builder.if_then(builder.not_(is_field)):
-        looked_up, inside = _by_table(builder, bits, lanes, is_deposit), builder.block
-    result = builder.phi(WORD)
-    result.add_incoming(plain, before)
-    result.add_incoming(looked_up, inside)
+def _lane_by_lane(builder: Any, bits: Any, lanes: Any) -> Any:
+    result = WORD(0)
+    for rank in map(WORD, range(_FEW)):
+        rest = builder.and_(lanes, builder.sub(lanes, WORD(1)))
+        is_set = builder.neg(builder.and_(builder.lshr(bits, rank), WORD(1)))
+        result, lanes = builder.or_(result, builder.and_(builder.xor(lanes, rest), is_set)), rest
     return result
+
+
+def _portable(builder: Any, bits: Any, lanes: Any, is_deposit: bool) -> Any:
+    """Whole words, fields and a word's last few lanes are common, and need no table."""
+    result = cgutils.alloca_once(builder, WORD)
+    builder.store(builder.and_(bits, lanes), result)
+    gaps = builder.and_(lanes, builder.add(lanes, WORD(1)))
+    is_few = builder.icmp_signed("<=", builder.ctpop(lanes), WORD(_FEW if is_deposit else -1))
+    has_gaps = builder.icmp_signed("!=", gaps, WORD(0))
+    with builder.if_then(has_gaps), builder.if_else(is_few) as (few, many):
+        with few:
+            builder.store(_lane_by_lane(builder, bits, lanes), result)
+        with many:
+            builder.store(_by_table(builder, bits, lanes, is_deposit), result)
+    return builder.load(result)
+
+
+def by_shifts(builder: Any, bits: Any, lanes: Any) -> Any:
+    """`deposit` with no table and no branch, which a vector loop does for many words at once.
+
+    A bit must move up by the number of dead lanes below its target. It does so by that number's
+    binary digits, which come from running parities, highest first (Warren, Hacker's Delight).
+    """
+    dead, mask, moves = builder.shl(builder.not_(lanes), WORD(1)), lanes, []
+    for distance in map(WORD, _POWERS):
+        parity = dead
+        for width in map(WORD, _POWERS):
+            parity = builder.xor(parity, builder.shl(parity, width))
+        moves.append((distance, moving := builder.and_(parity, mask)))
+        mask = builder.or_(builder.xor(mask, moving), builder.lshr(moving, distance))
+        dead = builder.and_(dead, builder.not_(parity))
+    for distance, moving in reversed(moves):
+        change = builder.xor(bits, builder.shl(bits, distance))
+        bits = builder.xor(bits, builder.and_(change, moving))
+    return builder.and_(bits, lanes)
 
 
 def emitter(is_deposit: bool, portable: bool) -> Emit:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from functools import partial
 
+from buffon_stream.graph.catalogue import node as applied
 from buffon_stream.graph.nodes import FLIP, Node, bottom_up, rebuilt
 from buffon_stream.lanes.drivers import Drive
 from buffon_stream.lanes.parts import LazyTable
@@ -15,6 +16,8 @@ from buffon_stream.laws.dice import by_handfuls, dice
 from buffon_stream.laws.inversion import by_whole_windows, invert
 from buffon_stream.machines.combinators import ALWAYS, NEVER
 from buffon_stream.machines.numbers import binary
+from buffon_stream.machines.schema import schema, schema_value, without_empty_trials
+from buffon_stream.machines.walks import rama, rama_by_rounds
 
 VERSIONS = 1, 2
 
@@ -37,6 +40,8 @@ def _quick(node: Node) -> Node:
     match node.arguments:
         case (int(top),) if node.machine.function is dice and not (top + 1) >> 63:
             return by_handfuls(top)
+        case () if node.machine.function is rama:
+            return applied(rama_by_rounds)
     return by_whole_windows(node) if node.machine.function is invert else node
 
 
@@ -45,6 +50,8 @@ def _second_version(bits_are_dear: bool, node: Node) -> Node:
     if node in (ALWAYS, NEVER) or (node.inputs and not takes_flips(node)):
         return node
     node = _thrifty(node) if bits_are_dear else _quick(node)
+    if node.machine.function in (schema, schema_value):
+        node = without_empty_trials(node)
     drive = node.machine.quickest_drive
     # A peeled machine reads a whole chunk ahead, which would waste dear bits and tosses.
     if drive is Drive.LOOP or node.free or (drive is Drive.PEEL and (bits_are_dear or node.inputs)):

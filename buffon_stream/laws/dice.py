@@ -11,10 +11,9 @@ from buffon_stream.lanes import (
     Array,
     Coin,
     bit_length,
-    deposit,
     each,
     low_bits,
-    popcount,
+    lowest,
     toss,
     wide_product,
 )
@@ -22,7 +21,7 @@ from buffon_stream.lanes.parts import Words
 
 _FRACTION_BITS = 63
 FLIPS, THRESHOLD, HANDFUL_WORDS = range(3)  # of each size of handful
-_SPARE_FLIPS = 4  # at most, which keep rejections under 1 in 16
+_SPARE_FLIPS = 4  # that a handful leaves room for, which keep rejections under 1 in 16
 
 # For a kernel whose first argument is its largest value.
 dice_kernel = kernel(
@@ -52,22 +51,34 @@ def dice(flip: Coin, top: int, out: Array, lanes: int) -> None:
         out[lane] = value
 
 
+def first_digit(u: int, n: int) -> int:
+    """Of u / 2**63 in base n. By halves where they fit, as a CPU does many of those at once."""
+    if n >> 31:
+        return wide_product(u, n)[0]
+    return (u >> 32) * n + ((u & 0xFFFFFFFF) * n >> 32) >> 31
+
+
 @dice_kernel
-def handfuls(flip: Coin, top: int, most: int, sizes: Array, out: Array, lanes: int) -> None:
+def handfuls(
+    flip: Coin, top: int, most: int, powers: Array, sizes: Array, out: Array, lanes: int
+) -> None:
     """Roll m dice of n faces from one fraction u of b flips, by Lemire's rule for the range n**m.
 
     The first m digits of u in base n are the dice. Reject u if what remains is below
     (2**b mod n**m) / 2**b. Then each outcome comes from exactly floor(2**b / n**m) values of u.
     """
     while lanes:
-        count = min(popcount(lanes), most)
-        flips = sizes[HANDFUL_WORDS * count + FLIPS]
-        rest, later = toss(flip, low_bits(flips)) << (_FRACTION_BITS - flips), lanes
-        for lane in each(deposit(low_bits(count), lanes)):
-            out[lane], rest = wide_product(rest, top + 1)
-            later &= later - 1
-        if rest >= sizes[HANDFUL_WORDS * count + THRESHOLD]:
-            lanes = later
+        lane = lowest(lanes)
+        end = lowest(lanes + (1 << lane))  # of these neighbours
+        lanes &= lanes + (1 << lane)
+        while lane < end:
+            count = min(end - lane, most)
+            flips = sizes[HANDFUL_WORDS * count + FLIPS]
+            u = toss(flip, low_bits(flips)) << (_FRACTION_BITS - flips)
+            if wide_product(u, powers[count])[1] >= sizes[HANDFUL_WORDS * count + THRESHOLD]:
+                for place in range(count):
+                    out[lane + place] = first_digit(wide_product(u, powers[place])[1], top + 1)
+                lane += count
 
 
 def _handful(outcomes: int) -> tuple[int, int]:
@@ -80,7 +91,8 @@ def _handful(outcomes: int) -> tuple[int, int]:
 
 def by_handfuls(top: int) -> Node:
     """For fewer than 2**63 faces."""
-    sizes = [(0, 0), _handful(top + 1)]
-    while len(sizes) <= LANES and (top + 1) ** len(sizes) <= 1 << (_FRACTION_BITS - _SPARE_FLIPS):
-        sizes.append(_handful((top + 1) ** len(sizes)))
-    return node(handfuls, top, len(sizes) - 1, Words(np.array(sizes, np.int64).ravel()))
+    powers = [1, top + 1]
+    while len(powers) <= LANES and powers[-1] * (top + 1) <= 1 << (_FRACTION_BITS - _SPARE_FLIPS):
+        powers.append(powers[-1] * (top + 1))
+    sizes = np.array(list(map(_handful, powers)), np.int64).ravel()
+    return node(handfuls, top, len(powers) - 1, Words(np.array(powers, np.int64)), Words(sizes))

@@ -42,7 +42,7 @@ GUIDE_BITS, CELL_COUNT, IS_NARROW = range(3)  # the sizes. Narrow samples take h
 _FLIPS_FIELD = 7  # a guide entry's low bits count the flips that settle it. The rest is its target
 
 # An entry of a table of runs: the flips that it takes, how many samples they settle, and those.
-_RUN_BITS, _RUNS_A_WINDOW, _LONGEST_RUN = 12, 5, 6
+_RUN_BITS, _RUNS_A_WINDOW, _LONGEST_RUN = 11, 5, 6
 _COUNT_FIELD, _VALUES_FIELD = 8, 16  # where each begins. A value is a byte, above the table's base
 _BASE = 1 << _RUN_BITS  # the word after the entries
 
@@ -223,6 +223,6 @@ def listed(law: Law) -> Node:
     finer = Helper(partial(refine, law.cells), law.key, law)
     # Version 2 spends flips by these sizes, so they are part of it.
     flips = np.minimum(guide & ((1 << _FLIPS_FIELD) - 1), _RUN_BITS)
-    is_narrow = 2 * int(flips.sum()) <= _RUN_BITS * len(guide)
+    is_narrow = 2 * int(flips.sum()) <= (_RUN_BITS + 1) * len(guide)
     tables = Words(guide), Words(words), Words(np.array([bits, count, is_narrow]))
     return node(invert, *tables, Shortcut(partial(_runs, guide, words)), finer)

@@ -11,7 +11,7 @@ from typing import Annotated, NamedTuple, TypeAlias
 
 from buffon_stream.graph.catalogue import kernel, named, node
 from buffon_stream.graph.nodes import Node, Variable
-from buffon_stream.lanes import Coin, toss
+from buffon_stream.lanes import LANES, Coin, Flip, held, lowest, peek, popcount, skip, toss
 from buffon_stream.machines.combinators import ALWAYS, all_of
 
 Bag: TypeAlias = dict[int, int]  # a register that is shared by the machines that name it
@@ -40,11 +40,15 @@ def digit(flip: Coin, bag: Bag, position: int, lanes: int) -> int:
     return lanes & value
 
 
-def below(flip: Coin, bag: Bag, position: int, stride: int, lanes: int) -> int:
+def below(flip: Flip, bag: Bag, position: int, stride: int, lanes: int) -> int:
     """Heads when a fresh uniform is below the bag's: its digit where the two first differ.
 
     Several uniforms may share a bag, each with every `stride`-th digit from `position` on.
     """
+    run = lowest(~peek(flip)) if popcount(lanes) == 1 else LANES
+    if run < min(held(flip), LANES):
+        skip(flip, run + 1)  # the last lane of a word often runs long, and needs no loop
+        return digit(flip, bag, position + run * stride, lanes)
     heads = 0
     while lanes:
         deeper = toss(flip, lanes)
@@ -55,7 +59,7 @@ def below(flip: Coin, bag: Bag, position: int, stride: int, lanes: int) -> int:
 
 
 @kernel("{0}", lambda u: u)
-def variable(flip: Coin, bag: Bag, lanes: int) -> int:
+def variable(flip: Flip, bag: Bag, lanes: int) -> int:
     """Heads with probability U, the bag's uniform."""
     return below(flip, bag, 0, 1, lanes)
 

@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cache, cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -21,13 +21,25 @@ from buffon_stream import limits
 from buffon_stream.errors import near_miss
 from buffon_stream.graph.catalogue import kernel, named, node, require, require_count
 from buffon_stream.graph.nodes import Argument, Node
-from buffon_stream.lanes import Array, Coin, Oracle, Register, RoundNumber, Step, ask, each, toss
+from buffon_stream.lanes import (
+    Array,
+    Coin,
+    Flip,
+    Oracle,
+    Register,
+    RoundNumber,
+    Step,
+    ask,
+    each,
+    toss,
+)
 from buffon_stream.lanes.parts import Helper
 from buffon_stream.machines.bags import below, digit, empty
 from buffon_stream.machines.combinators import INFINITE_AT_ONE
 from buffon_stream.machines.walks import geometric_mixture
 
 ALL, SORTED, CYCLIC, ALTERNATING_EVEN, ALTERNATING_ODD, CUSTOM = range(6)
+_NEVER_EMPTY = 8  # added to a class's code: the trial starts as if x had shown heads
 _LARGEST_LISTED = 8  # a user's class is counted by listing permutations up to this size
 
 
@@ -154,26 +166,26 @@ def descends(flip: Coin, string: Register, lanes: int) -> int:
 
 
 def trial(
-    flip: Coin, x: Coin, order: int, test: Oracle, string: Register, kept: Register, lanes: int
+    flip: Flip, x: Coin, order: int, test: Oracle, string: Register, kept: Register, lanes: int
 ) -> int:
     """One trial. Word n + 1 of `kept` gets the lanes kept with size n. Returns all kept lanes."""
     empty(string)
     empty(kept)
-    all_kept = n = 0
+    all_kept, n, kind = 0, 0, order % _NEVER_EMPTY
     while lanes:
-        longer = toss(x, lanes)
+        longer = lanes if n == 0 and order != kind else toss(x, lanes)
         done = lanes ^ longer
         if order == CUSTOM:
             for lane in each(done):
                 done ^= (1 - ask(test, flip, n, 0)) << lane
-        elif (order == CYCLIC and n == 0) or order == (
+        elif (kind == CYCLIC and n == 0) or kind == (
             ALTERNATING_EVEN if n % 2 else ALTERNATING_ODD
         ):
             done = 0  # the class has no permutation of this size
         kept[n + 1] = done
         all_kept |= done
         lanes = longer
-        if n and order == CYCLIC:  # the first uniform is the largest
+        if n and kind == CYCLIC:  # the first uniform is the largest
             lanes = below(flip, string, 0, 1, lanes)
         elif n and order != ALL and order != CUSTOM:
             lower = descends(flip, string, lanes)
@@ -200,7 +212,7 @@ def _mean(x: Any, _: int, order: Permutations) -> Any:
     dtype=np.int64,
 )
 def schema(
-    flip: Coin, x: Coin, order: int, test: Oracle, string: Register, kept: Register, out: Array,
+    flip: Flip, x: Coin, order: int, test: Oracle, string: Register, kept: Register, out: Array,
     lanes: int,
 ) -> Step:  # fmt: skip
     rejected = lanes ^ trial(flip, x, order, test, string, kept, lanes)
@@ -217,7 +229,7 @@ def _value_formula(x: str, _: str, order: Permutations, a: str) -> str:
 
 @kernel(_value_formula, lambda x, _, order, a: order.mass(a, x), rounds=_rounds)
 def schema_value(
-    flip: Coin, x: Coin, order: int, test: Oracle, a: int, string: Register, kept: Register,
+    flip: Flip, x: Coin, order: int, test: Oracle, a: int, string: Register, kept: Register,
     lanes: int,
 ) -> Step:  # fmt: skip
     rejected = lanes ^ trial(flip, x, order, test, string, kept, lanes)
@@ -235,7 +247,7 @@ def _trials_formula(x: str, _: str, order: Permutations, b: str) -> str:
     rounds=lambda x, code, *_: 1 / (1 - x) if code in (ALL, CYCLIC, CUSTOM) else 1.0,
 )
 def schema_trials(
-    flip: Coin, x: Coin, order: int, test: Oracle, b: int, string: Register, kept: Register,
+    flip: Flip, x: Coin, order: int, test: Oracle, b: int, string: Register, kept: Register,
     n: RoundNumber, lanes: int,
 ) -> Step:  # fmt: skip
     accepted = trial(flip, x, order, test, string, kept, lanes)
@@ -262,6 +274,14 @@ def vn_trials(order: Permutations, x: Node, b: int) -> Node:
     return node(schema_trials, x, *order.arguments, b)
 
 
+def without_empty_trials(repeated: Node) -> Node:
+    """Where a class has no permutation of size 0, those trials would only be tried again."""
+    x, order, *rest = repeated.arguments
+    if order not in (CYCLIC, ALTERNATING_ODD):
+        return repeated
+    return Node(repeated.machine, x, cast(int, order) + _NEVER_EMPTY, *rest)
+
+
 def _polylog_value(x: Any, r: int) -> Any:
     if r == 1:
         return np.where(x > 0, (x - 1) * np.log1p(-np.minimum(x, 1 - 1e-16)) / x, 1.0)
@@ -273,7 +293,7 @@ def _polylog_value(x: Any, r: int) -> Any:
     _polylog_value,
     rounds=lambda x, r: 1 - np.log1p(-x) if r == 1 else 1.0,
 )
-def polylogarithm(flip: Coin, x: Coin, r: int, strings: Register, lanes: int) -> int:
+def polylogarithm(flip: Flip, x: Coin, r: int, strings: Register, lanes: int) -> int:
     """N - 1 is geometric. Heads when, in each of r vectors of N uniforms, the first is largest."""
     empty(strings)
     heads = 0

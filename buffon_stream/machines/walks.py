@@ -123,3 +123,10 @@ def rama(flip: Coin, lanes: int) -> int:
         late = summed & plus_one
         t += 1
     return heads
+
+
+@kernel("1/pi", lambda: 1 / math.pi)
+def rama_by_rounds(flip: Coin, t: RoundNumber, lanes: int) -> Step:
+    """As `rama`, where P(T = t) = (6t + 1)/4**(t + 1) and P(T ≥ t) = (2t + 1)/4**t."""
+    stopped = ratio(flip, 6 * t + 1, 8 * t + 4, lanes)
+    return returning(flip, 2 * t, t, 3, stopped), lanes ^ stopped

@@ -47,10 +47,11 @@ def driven(node: Node, block: Any, progress: Any) -> Call:
     if node.drive is Drive.PEEL:
         stages = [Words(np.empty(drivers.STAGE_WORDS, np.uint64)) for _ in range(2)]
         stages.append(Words(np.zeros(drivers.STAGES + 1, np.int64)))
+        answers = Words(np.empty(drivers.CHUNK // LANES, np.uint64))
         words = Call(drivers.play_words, (call, *stages))
         if node.machine.words:
             words = Call(node.machine.words, (*call.parts, *stages))
-        return Call(drivers.peel_tosses, (*parts, words, *stages))
+        return Call(drivers.peel_tosses, (*parts, words, *stages, answers))
     is_sifted = node.drive is Drive.SIFT
     if node.is_coin:
         return Call(drivers.sift_tosses if is_sifted else drivers.loop_tosses, parts)
