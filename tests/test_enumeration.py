@@ -13,6 +13,7 @@ from buffon_stream.blocks.bits import Bits, as_array
 from buffon_stream.graph.catalogue import _MACHINES
 from buffon_stream.graph.nodes import FLIP, bottom_up
 from buffon_stream.lanes.cache import compiled_entry
+from buffon_stream.language.versions import for_stream
 from buffon_stream.runtime.kernel import Kernel
 
 BIASES = {"x": Fraction(1, 8), "y": Fraction(7, 8)}
@@ -103,11 +104,12 @@ def test_two_lanes_are_independent(expression, value, width):
 
 def test_every_kernel_is_covered():
     graphs = [graph(case[0]) for case in CASES] + list(map(graph, NOT_ENUMERATED))
+    graphs += [for_stream(root, 2, is_dear) for root in graphs for is_dear in (False, True)]
     used = {node.machine.name for root in graphs for node in bottom_up(root)}
     assert {machine.name for machine in _MACHINES.values()} - used == {"python"}
 
 
-def kernel_output(node, piece, is_compiled):
+def kernel_output(node, piece, is_compiled, count=1500):
     """Each feed comes in pieces of so many bits, so that buffers run dry inside words."""
 
     def supply(number, feed):
@@ -121,7 +123,7 @@ def kernel_output(node, piece, is_compiled):
         kernel.link(compiled_entry(kernel.shape()), supplies, lambda: None)
     else:
         kernel.interpret(supplies, lambda: None)
-    kernel.fill(1500)
+    kernel.fill(count)
     return as_array(kernel.take()), [kernel.used(number) for number in range(len(supplies))]
 
 

@@ -43,6 +43,7 @@ def draw_pipeline(generator):
         bits = tosses(8_000_000, 0.3 if is_biased else 0.5, generator.randrange(2**32))
         np.packbits(bits).tofile("bits")
         lines = ['entropy.source = "../bits"', *['entropy.debias = "peres"'] * is_biased]
+    lines.append(f"entropy.stream = {generator.randint(1, 2)}")
     # Outputs that share a file take its bits as they come, so no two runs of those are alike.
     for name in "abc"[: generator.randint(1, 3) if is_seeded else 1]:
         suffix = generator.choice(FORMATS)

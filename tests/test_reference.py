@@ -11,14 +11,18 @@ from reference import ROWS, closed
 import buffon_stream as bs
 
 
-def stats(expression, n):
-    return trio.run(lambda: bs.send(expression, "/dev/null", n, seed=1, format="packed"))
+def stats(expression, n, stream=1):
+    return trio.run(
+        lambda: bs.send(expression, "/dev/null", n, seed=1, stream=stream, format="packed")
+    )
 
 
+@pytest.mark.parametrize("stream", [1, 2])
 @pytest.mark.parametrize("row", ROWS, ids=lambda row: row.expression[:60])
-def test_mean_and_flips(row):
-    n = 10**6 if row.flips == math.inf else 10**7
-    result = stats(closed(row.expression), n)
+def test_mean_and_flips(row, stream):
+    is_slow = row.flips == math.inf or row.expression.startswith(("linear", "add", "sub", "div"))
+    n = 10**6 if is_slow else 10**7
+    result = stats(closed(row.expression), n, stream)
     assert result["samples"] == n
     assert abs(result["mean"] - row.value) <= 5 * math.sqrt(row.value * (1 - row.value) / n)
     assert result["flips_per_sample"] <= 1.03 * (row.flips or math.inf)

@@ -39,13 +39,8 @@ def test_a_resume_does_not_run_the_machines_again(machine, top, here, monkeypatc
     np.packbits(tosses(32 * 10**6, seed=1)).tofile("bits.bin")
     bs.run(pipeline(3_000_100, machine, "unbroken.npy", top))
     bs.run(pipeline(3_000_000, machine, "a.npy", top))
-    dealt, channel = [], dealers.Dealer.channel
-
-    def counted(dealer, *arguments):
-        dealt.append(dealer)
-        return channel(dealer, *arguments)
-
-    monkeypatch.setattr(dealers.Dealer, "channel", counted)
+    dealt, make = [], dealers.Dealer.__init__
+    monkeypatch.setattr(dealers.Dealer, "__init__", lambda new: dealt.append(new) or make(new))
     assert bs.run(pipeline(3_000_100, machine, "a.npy", top), resume=True)["samples"] == 100
     assert np.array_equal(np.load("a.npy"), np.load("unbroken.npy"))
     # Starting over would take a bit of some source for each of the three million.

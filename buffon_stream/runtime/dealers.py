@@ -1,4 +1,4 @@
-"""The tasks at the top of the graph: one for entropy, and one for each input coin."""
+"""The tasks at the top of the graph: one for each source whose bits must be dealt or recorded."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from buffon_stream.runtime.nurseries import background_tasks
 from buffon_stream.runtime.sharing import in_thread
 from buffon_stream.runtime.snapshots import Place
 
+Tap: TypeAlias = Callable[[int], Bits]  # with no task switch. The bits last until its next call
 Draw: TypeAlias = Callable[[int], Awaitable[Bits]]
 _NEWS_SECONDS = 2
 
@@ -49,6 +50,10 @@ class Dealer:
         raise NotImplementedError
 
     @property
+    def needs_a_task(self) -> bool:
+        return True
+
+    @property
     def is_stalled(self) -> bool:
         return False
 
@@ -57,30 +62,31 @@ class Dealer:
 
 
 class KeyedDealer(Dealer):
-    """Each reader has a stream of its own."""
+    """Each reader has a stream of its own. Unless it is recorded, it makes its bits for itself."""
 
     def __init__(self, keys: Keys) -> None:
         super().__init__()
         self.keys = keys
 
-    def _open(self, reader: Reader, is_shared: bool, received: int) -> Draw:
-        generate = self.keys.generator(reader, received // 8)
+    @property
+    def needs_a_task(self) -> bool:
+        return bool(self.observers)
 
-        async def draw(count: int) -> Bits:
-            return Bits.from_bytes(bytes(generate(min((count + 7) // 8, LARGEST_DRAW))))
-
-        return draw
-
-    def tap(self, reader: Reader, received: int) -> Callable[[int], Bits] | None:
-        """In place of a channel: bits with no task switch, which last until the next call."""
-        if self.observers:
-            return None
+    def tap(self, reader: Reader, received: int) -> Tap:
         generate = self.keys.generator(reader, received // 8)
 
         def draw(count: int) -> Bits:
             bits = Bits.from_bytes(generate(min((count + 7) // 8, LARGEST_DRAW)))
-            self.drawn += bits.count
+            self.drawn += bits.count * (not self.observers)  # or else its channel counts them
             return bits
+
+        return draw
+
+    def _open(self, reader: Reader, is_shared: bool, received: int) -> Draw:
+        tap = self.tap(reader, received)
+
+        async def draw(count: int) -> Bits:
+            return tap(count)
 
         return draw
 
@@ -184,7 +190,10 @@ Dealers: TypeAlias = Mapping[str, Dealer]  # "flip", and each input by its name
 
 @asynccontextmanager
 async def dealing(dealers: Dealers) -> AsyncIterator[None]:
+    if not (served := {name: dealer for name, dealer in dealers.items() if dealer.needs_a_task}):
+        yield
+        return
     async with background_tasks() as nursery:
-        for name, dealer in dealers.items():
+        for name, dealer in served.items():
             nursery.start_soon(dealer.inbox.serve, name=f"source {name}")
         yield

@@ -113,11 +113,13 @@ def _build(
                 is_shared = readers[output.root][feed.name] > 1
                 reader = Reader(output.name, segment, opened)
                 received = state.feeds[index].received if state else 0
-                dealer, tap = dealers[feed.name], None
-                if isinstance(dealer, KeyedDealer) and node is not feed:  # a relay keeps its bits
-                    tap = dealer.tap(reader, received)
-                channel = tap or dealer.channel(reader, is_shared, received)
-                task.feeds.append(Feed(channel, feed.name, feed.name in sequential))
+                dealer = dealers[feed.name]
+                channel = (
+                    dealer.tap(reader, received)
+                    if isinstance(dealer, KeyedDealer) and not dealer.needs_a_task
+                    else dealer.channel(reader, is_shared, received)
+                )
+                task.feeds.append(Feed(channel, feed.name, feed.name in sequential, is_shared))
                 opened += 1
             else:
                 writer, inbox = MachineTask(feed, largest, pace.run_length, OneRoom()), Inbox()

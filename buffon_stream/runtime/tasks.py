@@ -24,6 +24,7 @@ from buffon_stream.lanes.frame import Entry
 from buffon_stream.lanes.shapes import NotCompilable
 from buffon_stream.runtime import compiling
 from buffon_stream.runtime.channels import Channel
+from buffon_stream.runtime.dealers import Tap
 from buffon_stream.runtime.kernel import Kernel, Room
 from buffon_stream.runtime.nurseries import wait_for
 from buffon_stream.runtime.sharing import TIME_SLICE, Turns, give_way_if_due
@@ -39,9 +40,10 @@ _SMALLEST_PORTION, _FIRST_PORTION, _LARGEST_PORTION = 1 << 10, 1 << 18, 1 << 24 
 
 @dataclass
 class Feed:
-    channel: Channel[Any] | Callable[[int], Bits]  # or a keyed source's tap
+    channel: Channel[Any] | Tap
     writer: MachineTask | str  # a source is known by its name
     is_dealt: bool  # whether a sequential source lies upstream
+    is_shared: bool = True  # whether others read that source, so that what it asks for matters
     received: int = 0
     waiting: Bits = field(
         default_factory=lambda: NO_BITS
@@ -183,10 +185,13 @@ class MachineTask:
         return bits
 
     def _block_size(self, feed: Feed, need: int) -> int:
-        if feed.is_dealt:
+        if feed.is_dealt and feed.is_shared:
             return dealt_size(need, feed.received)
         made = self.kernel.made
         missing = max((self._goal or 0) - made, 0) * 33 // 32 + 256
+        if feed.is_dealt:  # then there is no reason to take more than this block is likely to use
+            likely = feed.received * (self._goal - made) // made if made and self._goal else need
+            return max(min(dealt_size(need, feed.received), likely), need)
         if feed.usual_rate:
             wish = int(feed.usual_rate * missing)
         else:
@@ -205,9 +210,10 @@ class RelayTask(MachineTask):
     async def make(self, count: int) -> Block:
         await give_way_if_due()
         channel = self.feeds[0].channel
-        assert isinstance(channel, Channel)
-        bits: Bits = await channel.take(count)
+        bits: Bits = await channel.take(count) if isinstance(channel, Channel) else channel(count)
         self.feeds[0].received += bits.count
+        if not self.feeds[0].is_dealt:
+            bits = Bits(bits.data.copy(), bits.count)  # a keyed source uses its buffer again
         return bits
 
     def uses(self, index: int) -> float:

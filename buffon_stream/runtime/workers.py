@@ -17,7 +17,7 @@ import trio
 from buffon_stream.blocks.bits import Block
 from buffon_stream.errors import BuffonError, RunError, UsageError, import_extra, log, reason
 from buffon_stream.graph.nodes import Node
-from buffon_stream.runtime.dealers import KeyedDealer, dealing
+from buffon_stream.runtime.dealers import KeyedDealer
 from buffon_stream.runtime.keys import Keys
 from buffon_stream.runtime.nurseries import (
     LoopThread,
@@ -51,8 +51,7 @@ async def _compute(
         if made is not None:
             made[output.name] += 1
 
-    async with dealing({"flip": dealer}):
-        await run_span(output, span, {"flip": dealer}, Pace(COIN_SEGMENT, size=4096), spent, keep)
+    await run_span(output, span, {"flip": dealer}, Pace(COIN_SEGMENT, size=4096), spent, keep)
     return Computed(blocks, spent.per_sample(), dealer.drawn)
 
 
