@@ -32,6 +32,7 @@ from buffon_stream.lanes.intrinsics import (
     permuting,
 )
 from buffon_stream.lanes.permuting import by_shifts, emitter
+from buffon_stream.lanes.pipeline import PieceCompiler, WholeCompiler
 from buffon_stream.lanes.shapes import Shape, globals_used
 
 
@@ -67,6 +68,7 @@ class _Compiler:
             self.twins[function] = njit(
                 copy,
                 forceinline=function is not _entry,
+                pipeline_class=WholeCompiler if function is _entry else PieceCompiler,
                 error_model="numpy",
                 no_cpython_wrapper=True,
                 no_cfunc_wrapper=True,

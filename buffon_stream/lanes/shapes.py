@@ -112,6 +112,13 @@ def shape_digest(shape: Shape) -> str:
 def toolchain_digest() -> str:
     """Changes with the code that turns a shape into machine code."""
     digest = hashlib.sha256(sys.version.encode())
-    for name in ("__init__.py", "shapes.py", "intrinsics.py", "permuting.py", "compiler.py"):
+    for name in (
+        "__init__.py",
+        "shapes.py",
+        "intrinsics.py",
+        "permuting.py",
+        "pipeline.py",
+        "compiler.py",
+    ):
         digest.update(Path(__file__).with_name(name).read_bytes())
     return digest.hexdigest()
