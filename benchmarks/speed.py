@@ -5,6 +5,7 @@ Usage: python benchmarks/speed.py [SECTION ...]
 
 from __future__ import annotations
 
+import math
 import os
 import random
 import socket
@@ -16,6 +17,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import trio
 from processes import BUFFON, port_of, running
 from timing import best_seconds, heading, row, run_sections, verdict
 
@@ -24,40 +26,13 @@ from buffon_stream.blocks.bits import Bits
 from buffon_stream.sinks.formats import encoder
 from buffon_stream.sources.health import HealthTests
 
-COINS, NUMBERS = 2**26, 2**24
-rng = np.random.default_rng(1)
+sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+from reference import ROWS, closed
 
-PAPER = [
-    "conj(coin(1/3), coin(3/5))",
-    "even(coin(1/3))",
-    "bernstein(coin(1/3), [0, 1/4, 1, 1/2])",
-    'vn_value("sorted", coin(1/3), 0)',
-    'vn_value("cyclic", coin(1/3), 1)',
-    'vn_value("alternating_even", coin(1/4), 0)',
-    'vn_value("alternating_odd", coin(1/3), 1)',
-    'vn_trials("sorted", coin(1/3), 1)',
-    'vn_trials("cyclic", coin(1/3), 1)',
-    "vn_polylog(1, flip)",
-    "vn_polylog(3, flip)",
-    "bbp()",
-    "ballot(flip)",
-    "ballot(coin(3/5), 2)",
-    "bridge(coin(3/5), 3)",
-    'grammar(coin(3/5), "Y = H Y Y Y | T")',
-    "rama()",
-    "machin()",
-    "pi8()",
-    "integral(even(w), w, coin(3/5))",
-    "integral(integral(even(u*v), u), v)",
-    "integral(integral(integral(even(u*v*w), u), v), w)",
-    "integral(sqrt(1/(2 - w**2)), w)",
-    "mean(integral(conj(ballot(w*w), even(w)), w, flip), compl(ballot(square(flip))))",
-    "cos(coin(1/3))",
-    "sqrt(coin(1/3))",
-    "log(1 + coin(1/3))",
-    "atan(coin(1/3))",
-    "asin(coin(1/3))/2",
-]
+COINS, NUMBERS, REPEATS = 2**26, 2**24, 5
+WAYS = {"seed": 1, "stream": 2}, {"seed": 1, "stream": 1}, {"entropy": "os"}
+COLUMNS = "Ours", "ns", "NumPy ns", "Seeded", "Version 1", "`os`"
+rng = np.random.default_rng(1)
 
 
 def compare(
@@ -75,49 +50,96 @@ def compare(
     row(label.replace("|", "\\|"), mine, other, other / mine, verdict(other / mine, target))
 
 
-def against_numpy(expr: str, target: float | None, repeats: int = 5, **settings: object) -> None:
-    label = ", ".join([f"`{expr}`", *(f"{key}={value}" for key, value in settings.items())])
-    ours = partial(bs.sample, expr, COINS, **{"seed": 1, **settings})
-    compare(label, ours, lambda: rng.random(COINS) < 0.7, (COINS, COINS), target, repeats)
+def ratios(expr: str, theirs: Callable[[int], object], most: int, *ways: dict[str, object]) -> None:
+    """A row: our time in the first way, NumPy's, and the ratio for each way."""
+    bs.sample(expr, 2000, seed=1, stream=2)  # compiles, if the cache is cold
+    [trial] = best_seconds(partial(bs.sample, expr, 2**16, seed=1, stream=2), repeats=1)
+    n = most if trial < 0.003 else min(most, 2**24) if trial < 0.02 else 2**17
+    for way in ways:
+        bs.sample(expr, 2000, **way)
+    # The peer goes twice in a row: after a pause, its large arrays can be slow to get memory for.
+    peer = partial(theirs, min(most, 2**24))
+    works = [partial(bs.sample, expr, n, **way) for way in ways]
+    *ours, first, second = best_seconds(*works, peer, peer, repeats=REPEATS if n == most else 2)
+    other = 1e9 * min(first, second) / min(most, 2**24)
+    times = [1e9 * seconds / n for seconds in ours]
+    label = expr.replace("|", "\\|") if len(expr) < 90 else expr[:60] + "…"
+    extra = ", packed" * bool(ways[0].get("packed")) + ", portable pdep" * (
+        "BUFFON_PDEP" in os.environ
+    )
+    row(f"`{label}`{extra}", times[0], other, *(other / mine for mine in times))
+
+
+def float_coins(n: int) -> object:
+    return rng.random(n) < 0.7
 
 
 def coins() -> None:
-    heading("Coins, against `rng.random(n) < p`", "Ours", "ns", "NumPy ns", "Ratio", "Target")
-    against_numpy("pi/4", 4)
-    against_numpy("pi/4", 10, packed=True)
-    against_numpy("exp(-coin(1/3))", 1.5)
-    against_numpy("machin()", 1)
-    for expr in ("pi/4", "exp(-coin(1/3))", "machin()"):
-        against_numpy(expr, None, seed=None)
-    for workers in (1, 2):
-        against_numpy("ballot(coin(9/10))", None, repeats=3, workers=workers)
+    heading("Coins, against `rng.random(n) < p`", *COLUMNS, "`aes`")
+    ways = *WAYS, {"entropy": "aes"}
+    for expr in ("pi/4", "1/100", "even(coin(1/3))", "exp(-coin(1/3))", "machin()", "rama()"):
+        ratios(expr, float_coins, COINS, *ways)
+    ratios("pi/4", float_coins, COINS, *(way | {"packed": True} for way in ways))
     os.environ["BUFFON_PDEP"] = "portable"
-    compare("`pi/4`, portable pdep", partial(bs.sample, "pi/4", COINS, seed=1),
-            lambda: rng.random(COINS) < 0.7, (COINS, COINS), None)  # fmt: skip
+    ratios("pi/4", float_coins, COINS, *ways)
     del os.environ["BUFFON_PDEP"]
 
 
 def paper() -> None:
-    heading("The paper's machines, against the same", "Ours", "ns", "NumPy ns", "Ratio", "Target")
-    for expr in PAPER:
-        against_numpy(expr, 1, repeats=3)
+    heading("Every reference row of finite mean cost, against the same", *COLUMNS)
+    for known in ROWS:
+        if known.flips != math.inf:
+            ratios(closed(known.expression), float_coins, 2**24, *WAYS)
 
 
 def laws() -> None:
-    heading("Laws, against NumPy's inexact ones", "Ours", "ns", "NumPy ns", "Ratio", "Target")
-    for expr, theirs, target in [
-        ("poisson(coin(1/2))", partial(rng.poisson, 0.5), 2),
-        ("logarithmic(coin(1/2))", partial(rng.logseries, 0.5), 2),
-        ("poisson(1/2)", partial(rng.poisson, 0.5), 4),
-        ("geometric(1/2)", partial(rng.geometric, 0.5), 4),
-        ("poisson(1000)", partial(rng.poisson, 1000), 2),
-        ("poisson(1e9)", partial(rng.poisson, 1e9), None),
-        ("uniform(6)", partial(rng.integers, 0, 6), None),
-        ("exponential()", rng.standard_exponential, None),
-        ("normal()", rng.standard_normal, 0.05),
+    heading("Laws, against NumPy's inexact ones", *COLUMNS)
+    for expr, theirs in [
+        ("poisson(coin(1/2))", partial(rng.poisson, 0.5)),
+        ("logarithmic(coin(1/2))", partial(rng.logseries, 0.5)),
+        ("poisson(1/2)", partial(rng.poisson, 0.5)),
+        ("poisson(10)", partial(rng.poisson, 10)),
+        ("geometric(1/2)", partial(rng.geometric, 0.5)),
+        ("poisson(1000)", partial(rng.poisson, 1000)),
+        ("poisson(1e9)", partial(rng.poisson, 1e9)),
+        ("uniform(6)", partial(rng.integers, 0, 6)),
+        ("uniform(1000)", partial(rng.integers, 0, 1000)),
+        ("exponential()", rng.standard_exponential),
+        ("normal()", rng.standard_normal),
     ]:
-        ours = partial(bs.sample, expr, NUMBERS, seed=1)
-        compare(f"`{expr}`", ours, partial(theirs, NUMBERS), (NUMBERS, NUMBERS), target)
+        ratios(expr, theirs, NUMBERS, *WAYS)
+
+
+def cores() -> None:
+    heading("`ballot(coin(9/10))` on more cores", "One worker, ns", "Two, ns", "Gain")
+    work = partial(bs.sample, "ballot(coin(9/10))", COINS, seed=1, stream=2)
+    work()
+    one, two = best_seconds(work, partial(work, workers=2), repeats=3)
+    row(1e9 * one / COINS, 1e9 * two / COINS, one / two)
+
+
+def small_calls() -> None:
+    heading("A warm call for 1,000 samples", "Ours", "ms", "An empty `trio.run`, ms")
+    for expr in ("pi/4", "poisson(3)", "exp(-coin(1/3))"):
+        bs.sample(expr, 2000)
+        works = partial(bs.sample, expr, 1000), partial(trio.run, trio.sleep, 0)
+        row(f"`{expr}`", *(1e3 * seconds for seconds in best_seconds(*works, repeats=200)))
+
+
+def dear_bits() -> None:
+    heading(
+        "Flips a sample, from a file", "Ours", "Version 1", "Version 2", "Entropy", "Version 2, ns"
+    )
+    with tempfile.NamedTemporaryFile() as file:
+        file.write(rng.bytes(2**23))
+        file.flush()
+        for expr in ("1/100", "pi/4", "uniform(6)", "poisson(1/2)", "poisson(1000)"):
+            send = partial(bs.send, expr, os.devnull, 2**22, format="npy", entropy=file.name)
+            flips = [trio.run(partial(send, stream=v))["flips_per_sample"] for v in (1, 2)]
+            work = partial(bs.sample, expr, 2**22, entropy=file.name, stream=2)
+            shares = np.unique(work(), return_counts=True)[1] / 2**22
+            figures = (f"{n:.4f}" for n in (*flips, -shares @ np.log2(shares)))
+            row(f"`{expr}`", *figures, 1e9 * best_seconds(work, repeats=2)[0] / 2**22)
 
 
 def peers() -> None:
@@ -239,4 +261,6 @@ def startup() -> None:
 
 
 if __name__ == "__main__":
-    run_sections(coins, paper, laws, peers, draws, health, delivery, startup)
+    run_sections(
+        coins, paper, laws, cores, small_calls, dear_bits, peers, draws, health, delivery, startup
+    )
