@@ -8,13 +8,14 @@ from helpers import graph
 from buffon_stream.pipeline.flows import Flow, Meter
 from buffon_stream.runtime.channels import Channel, Inbox
 from buffon_stream.runtime.dealers import KeyedDealer, dealing
+from buffon_stream.runtime.keys import Keys
 from buffon_stream.runtime.producer import Producer
 from buffon_stream.runtime.segments import Output
 from buffon_stream.sinks.base import PythonSink
 
 
 async def flow_for(seconds, consumer, meter, rate=None):
-    async with dealing(dealers := {"flip": KeyedDealer("1")}):
+    async with dealing(dealers := {"flip": KeyedDealer(Keys("1"))}):
         producer = Producer(Output("a", graph("flip")), dealers)
         with trio.move_on_after(seconds):
             await Flow(producer, PythonSink(consumer), meter, rate).run()

@@ -13,7 +13,7 @@ from test_inputs import npy
 
 import buffon_stream as bs
 from buffon_stream.runtime.segments import Output
-from buffon_stream.sources import byte_streams, opening
+from buffon_stream.sources import byte_streams, chains
 from buffon_stream.sources.specs import Entropy
 
 COIN = tosses(24_000)
@@ -56,7 +56,7 @@ def small_reads(monkeypatch):
 
 
 def coin():
-    return opening._input_source("x", bs.Input("coin"), [Output("value", graph("x"))], False)
+    return chains.input_source("x", bs.Input("coin"), [Output("value", graph("x"))], False)
 
 
 async def read_all(source):
@@ -110,7 +110,7 @@ async def test_errors_keep_their_place(form, stray, message, here):
 @pytest.mark.parametrize("encode", [np.packbits, lambda bits: bits.view(np.uint8)])
 async def test_entropy(debias, encode, here):
     encode(tosses(900_001, 0.3 if debias else 0.5)).tofile("bits")
-    await assert_seeks(lambda: opening._entropy_source(Entropy("bits", debias=debias)))
+    await assert_seeks(lambda: chains.entropy_source(Entropy("bits", debias=debias)))
 
 
 async def test_what_lies_before_a_bookmark_is_not_read(here):

@@ -19,7 +19,9 @@ import trio
 from helpers import assert_bias, buffon, graph, started, tosses, wait_until, write
 
 from buffon_stream.blocks.bits import as_array
+from buffon_stream.language.versions import for_stream
 from buffon_stream.runtime.dealers import KeyedDealer, dealing
+from buffon_stream.runtime.keys import Keys
 from buffon_stream.runtime.producer import Producer
 from buffon_stream.runtime.segments import Output
 
@@ -267,11 +269,13 @@ def test_abandoned_requests_take_no_tosses(here):
         assert np.array_equal(np.array(get(server, "/streams/a?n=80")[1].split(), int), tosses(80))
 
 
-def test_a_small_request_gets_the_stream_of_its_turn(here):
+@pytest.mark.parametrize("stream", [1, 2])
+def test_a_small_request_gets_the_stream_of_its_turn(stream, here):
     """The k-th request for NAME is keyed as an output named NAME, a NUL and k."""
     machines = ["machin()", "poisson(rama())", "normal()", "flip", "integral(exp(-w*flip), w)"]
+    machines += ["even(coin(1/3))", "uniform(6)"]
     lines = (f'outputs.o{i}.machine = "{machine}"' for i, machine in enumerate(machines))
-    write("p.toml", "\n".join(["entropy.seed = 5", *lines]))
+    write("p.toml", "\n".join(["entropy.seed = 5", f"entropy.stream = {stream}", *lines]))
 
     async def by_tasks(name, machine, n):
         blocks = []
@@ -279,8 +283,8 @@ def test_a_small_request_gets_the_stream_of_its_turn(here):
         async def keep(block):
             blocks.append(as_array(block))
 
-        async with dealing(dealers := {"flip": KeyedDealer("5")}):
-            await Producer(Output(name, graph(machine)), dealers, n).run(keep)
+        async with dealing(dealers := {"flip": KeyedDealer(Keys("5", stream))}):
+            await Producer(Output(name, for_stream(graph(machine), stream)), dealers, n).run(keep)
         return np.concatenate(blocks)
 
     with serving("serve", "p.toml", "--port", 0) as server:

@@ -24,7 +24,7 @@ def describe(root: Node) -> dict[Node, str]:
         if isinstance(node, Source):
             lines[node] = node.name
         else:
-            name = node.label if node.closed_form else node.machine.name
+            name = node.label if node.closed_form else node.title
             lines[node] = f"{name}: {_shorten(formula, 70)}"
     return lines
 

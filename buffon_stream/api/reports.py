@@ -95,9 +95,7 @@ def explanation(
         "formula": texts[root],
         "value": value(root, {name: float(bias) for name, bias in biases.items()}),
         "inputs": sorted(root.inputs),
-        "machines": [
-            {"name": task.machine.name, "formula": texts[task]} for task in pictures.tasks(root)
-        ],
+        "machines": [{"name": task.title, "formula": texts[task]} for task in pictures.tasks(root)],
         "tree": list(pictures.tree(root)),
         "warnings": warnings,
         "flips_per_sample": means and means.pop("flip"),

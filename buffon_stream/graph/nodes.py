@@ -95,6 +95,7 @@ class Node:
         self.drive = drive
         self.arguments = arguments
         self.label = f"{machine.name}(…)"
+        self.title = machine.name  # in reports. A version's second machine keeps the first one's
         self.versions: dict[object, Node] = {}  # what other stream versions have made of it
         self.closed_form: str | None = None  # where its parts' formulas would not simplify to it
         keys = [_key(argument) for argument in arguments if not isinstance(argument, Shortcut)]
@@ -244,6 +245,7 @@ def rebuilt(root: Node, change: Callable[[Node], Node]) -> Node:
         twins[node] = changed = change(same)
         if changed is not node and not isinstance(node, Source):
             changed.label, changed.closed_form = node.label, node.closed_form
+            changed.title = node.title
     return twins[root]
 
 
