@@ -162,6 +162,20 @@ def skip(flip: Flip, count: int) -> None:
     flip.held -= count
 
 
+def take(flip: Coin, count: int) -> int:
+    """Inside `draw`: so many flips, from 1 to 63, as a number."""
+    return flip(low_bits(count))
+
+
+def draw(sampler: object, flip: Coin, exactly: Oracle, row: int) -> int:
+    """One sample, as a word. Compiled, the sampler tries in floats.
+
+    If it meets a question that they do not settle, its flips are put back, and `exactly` makes the
+    sample from those same flips. Uncompiled, `exactly` makes every sample.
+    """
+    return exactly(flip, row, 0)
+
+
 def ask(oracle: Oracle, flip: Coin, first: int, second: int) -> int:
     """Hand a rare step to uncompiled code, which may toss `flip` and use unbounded integers."""
     return oracle(flip, first, second)

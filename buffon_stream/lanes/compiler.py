@@ -18,6 +18,7 @@ from numba.extending import intrinsic
 
 from buffon_stream import lanes
 from buffon_stream.lanes import toss
+from buffon_stream.lanes.drawing import Reals, cell, emit_draw, emit_take, real_at
 from buffon_stream.lanes.intrinsics import (
     INT,
     PAIR,
@@ -30,10 +31,12 @@ from buffon_stream.lanes.intrinsics import (
     emit_skip,
     fixed,
     permuting,
+    primitive,
 )
 from buffon_stream.lanes.permuting import by_shifts, emitter
 from buffon_stream.lanes.pipeline import PieceCompiler, WholeCompiler
 from buffon_stream.lanes.shapes import Shape, globals_used
+from buffon_stream.lanes.tracing import traced
 
 
 def _entry(root: lanes.Coin, argument: int) -> int:
@@ -56,10 +59,18 @@ class _Compiler:
         self.twins[lanes.play] = intrinsic(
             lambda _, step, n, mask: self.type_toss(PAIR, step, INT, INT)
         )
+        self.twins[lanes.take] = primitive(INT, 2, emit_take)
+        self.twins[lanes.draw] = intrinsic(
+            lambda _, sampler, flip, oracle, row: self.type_draw(sampler, flip, oracle)
+        )
         self.twins[lanes.toss_nth] = intrinsic(lambda _, coins, n, mask: self.type_toss_nth(coins))
 
     def twin(self, function: Callable[..., Any]) -> Any:
-        if function not in self.twins:
+        if function in self.twins:
+            return self.twins[function]
+        if hasattr(function, "twin"):
+            self.twins[function] = traced(function.twin)
+        else:
             scope = {
                 name: self.twin(value) if callable(value) else value
                 for name, value in globals_used(function)
@@ -67,7 +78,7 @@ class _Compiler:
             copy = FunctionType(function.__code__, {**scope, "__name__": function.__module__})
             self.twins[function] = njit(
                 copy,
-                forceinline=function is not _entry,
+                forceinline=function is not _entry and not hasattr(function, "is_apart"),
                 pipeline_class=WholeCompiler if function is _entry else PieceCompiler,
                 error_model="numpy",
                 no_cpython_wrapper=True,
@@ -116,6 +127,43 @@ class _Compiler:
             return self.emit_toss(context, builder, coin, *arguments)
 
         return result(coin, *rest), generate
+
+    def evaluated(self, context: Any, builder: Any, shape: Shape, at: Any, check: Any) -> Any:
+        """The type and value of a sampler or of its argument, `at` a frame and a row."""
+        frame, row = at
+        header = builder.gep(frame, [WORD(shape.slot)])
+        match shape.kind:
+            case "row":
+                return INT, row
+            case "whole":
+                return INT, builder.load(cell(builder, header, 0, row, WORD), align=1)
+            case "real":
+                return Reals(shape.function).item, real_at(builder, header, row)
+            case "reals":
+                return Reals(shape.function), header
+            case "call":
+                parts = [self.evaluated(context, builder, c, at, check) for c in shape.children]
+                kinds, values = zip(*parts, strict=True)
+                assert shape.function
+                result = self.compiled(shape.function, kinds)
+                context.add_linking_libs([result.library])
+                status, value = context.call_internal_no_propagate(
+                    builder, result.fndesc, result.signature, values
+                )
+                check(status)
+                return types.unliteral(result.signature.return_type), value
+        return self.part(builder, shape, frame)
+
+    def type_draw(self, sampler: Any, flip: Any, oracle: Any) -> Any:
+        def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+            frame, *given = arguments
+
+            def attempt(check: Any) -> Any:
+                return self.evaluated(context, builder, sampler.shape, (frame, given[-1]), check)[1]
+
+            return emit_draw(context, builder, attempt, *given)
+
+        return INT(sampler, flip, oracle, INT), generate
 
     def type_toss_nth(self, coins: Any) -> Any:
         def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from buffon_stream.lanes import LANES, deposit
 from buffon_stream.lanes.parts import (
+    Column,
     Feed,
     Helper,
     LazyTable,
@@ -46,7 +47,7 @@ def _address(array: NDArray[Any]) -> int:
 
 
 class BufferedPort:
-    """A coin's buffer: a word for the bits left over, the newest block, and padding."""
+    """A coin's buffer: words for the bits left over, the newest block, and padding."""
 
     def __init__(self, header: memoryview, supply: Supply) -> None:
         self._header = header
@@ -72,21 +73,25 @@ class BufferedPort:
         """Bytes that are good until the next refill, and the bit where those held begin."""
         return self._bytes, self._header[FIRST] - self._origin
 
+    def skip(self, count: int) -> None:
+        self._header[FIRST] += count
+
     def _peek(self, count: int) -> int:
         start, offset = divmod(self._header[FIRST] - self._origin, 8)
-        return int.from_bytes(self._view[start : start + 9], "little") >> offset & (1 << count) - 1
+        data = self._view[start : start + count // 8 + 2]
+        return int.from_bytes(data, "little") >> offset & (1 << count) - 1
 
     def buffer(self, count: int, *_: int) -> None:
         while (held := self.held) < count:
             block = self._supply(count - held)
-            left_over = self._peek(held)
+            left_over, lead = self._peek(held), held // 64 * 8 + 8
             size = (block.count + 7) // 8
-            if size + 24 > len(self._bytes):
-                self._allocate(2 * size)
-            self._view[:8] = (left_over << 64 - held).to_bytes(8, "little")
-            self._bytes[8 : 8 + size] = block.data[:size]
-            self._header[FIRST] = self._origin + 64 - held
-            self._header[SECOND] = self._origin + 64 + block.count
+            if lead + size + 16 > len(self._bytes):
+                self._allocate(2 * (lead + size))
+            self._view[:lead] = (left_over << 8 * lead - held).to_bytes(lead, "little")
+            self._bytes[lead : lead + size] = block.data[:size]
+            self._header[FIRST] = self._origin + 8 * lead - held
+            self._header[SECOND] = self._origin + 8 * lead + block.count
             self._received += block.count
 
     def __call__(self, lanes: int) -> int:
@@ -102,13 +107,13 @@ class Frame:
 
     def __init__(
         self,
-        entry: Entry,
+        entry: Entry | None,
         parts: Sequence[Part],
         supplies: Sequence[Supply] = (),
         pause: Callable[[], object] = lambda: None,
     ) -> None:
         self.ports: dict[int, BufferedPort] = {}
-        self._entry = entry
+        self.entry = entry
         self._pause = pause
         self._words = np.zeros(HEADER_WORDS * len(parts) + 2, np.int64)
         self._address = _address(self._words)
@@ -129,6 +134,8 @@ class Frame:
                 header[FIRST] = part
             case Words(array=array) | Shortcut(array=array):
                 self._point(header, address, array)
+            case Column(place=place):
+                words[:HEADER_WORDS] = place
             case Results():
                 self._point(header, address, np.zeros(LANES, np.int64))
             case Feed(index):
@@ -173,6 +180,9 @@ class Frame:
         except BaseException as failure:  # it cannot cross compiled code, so `run` raises it
             self._failure = failure
 
+    def header(self, index: int) -> memoryview:
+        return self._words[HEADER_WORDS * index : HEADER_WORDS * (index + 1)].data
+
     def replace(self, index: int, array: NDArray[Any]) -> None:
         """Point the `Words` part at `parts[index]` to another array."""
         words = self._words[HEADER_WORDS * index :]
@@ -181,7 +191,8 @@ class Frame:
     def run(self, argument: int) -> int:
         frame = self._address
         result = frame + self._words.nbytes - 16
-        if self._entry(result, result + 8, frame, argument):
+        assert self.entry
+        if self.entry(result, result + 8, frame, argument):
             # Only an interrupt between compiled code and `_serve` leaves no failure behind.
             failure, self._failure = self._failure or KeyboardInterrupt(), None
             raise failure

@@ -64,9 +64,9 @@ def load(builder: Any, base: Any, index: Any, region: str = "header") -> Any:
     return _apart(builder, builder.load(builder.gep(base, [index])), region)
 
 
-def fixed(builder: Any, header: Any) -> Any:
+def fixed(builder: Any, header: Any, word: int = FIRST) -> Any:
     """An integer's value or an array's address. No call back changes it, so loops may keep it."""
-    value = builder.load(builder.gep(header, [WORD(FIRST)]))
+    value = builder.load(builder.gep(header, [WORD(word)]))
     value.set_metadata("invariant.load", builder.module.add_metadata([]))
     return value
 
@@ -125,7 +125,7 @@ def _cells(context: Any, builder: Any, kind: Header, header: Any, index: Any) ->
     return builder.inttoptr(load(builder, header, FIRST), POINTER)
 
 
-def _primitive(result: Any, arity: int, emit: Callable[..., Any]) -> Any:
+def primitive(result: Any, arity: int, emit: Callable[..., Any]) -> Any:
     """An intrinsic whose code `emit(context, builder, *arguments)` writes."""
 
     def signature(*given: Any) -> Any:
@@ -192,24 +192,24 @@ def _wide_product(context: Any, builder: Any, a: Any, b: Any) -> Any:
 
 def permuting(emit: Callable[[Any, Any, Any], Any]) -> Any:
     """The twin of `deposit` or `extract`."""
-    return _primitive(INT, 2, lambda c, b, bits, lanes: emit(b, bits, lanes))
+    return primitive(INT, 2, lambda c, b, bits, lanes: emit(b, bits, lanes))
 
 
 TWINS = {
-    "bits_at": _primitive(INT, 2, _bits_at),
-    "append_bits": _primitive(types.void, 3, _append_bits),
-    "put_bytes": _primitive(types.void, 4, _put_bytes),
-    "wide_product": _primitive(PAIR, 2, _wide_product),
-    "each": _primitive(LaneIterator(), 1, lambda c, b, lanes: cgutils.alloca_once_value(b, lanes)),
-    "low_bits": _primitive(INT, 1, lambda c, b, n: b.lshr(WORD(-1), b.sub(WORD(64), n))),
-    "bit_length": _primitive(INT, 1, _bit_length),
-    "lowest": _primitive(INT, 1, lambda c, b, lanes: b.cttz(lanes, cgutils.false_bit)),
-    "popcount": _primitive(INT, 1, lambda c, b, lanes: b.ctpop(lanes)),
-    "peek": _primitive(INT, 1, lambda c, b, port: emit_peek(b, port)),
-    "peek_word": _primitive(INT, 2, lambda c, b, port, word: emit_peek(b, port, word)),
-    "held": _primitive(INT, 1, lambda c, b, port: _held(b, port)),
-    "skip": _primitive(types.void, 2, lambda c, b, port, count: emit_skip(b, port, count)),
-    "ask": _primitive(INT, 4, _ask),
+    "bits_at": primitive(INT, 2, _bits_at),
+    "append_bits": primitive(types.void, 3, _append_bits),
+    "put_bytes": primitive(types.void, 4, _put_bytes),
+    "wide_product": primitive(PAIR, 2, _wide_product),
+    "each": primitive(LaneIterator(), 1, lambda c, b, lanes: cgutils.alloca_once_value(b, lanes)),
+    "low_bits": primitive(INT, 1, lambda c, b, n: b.lshr(WORD(-1), b.sub(WORD(64), n))),
+    "bit_length": primitive(INT, 1, _bit_length),
+    "lowest": primitive(INT, 1, lambda c, b, lanes: b.cttz(lanes, cgutils.false_bit)),
+    "popcount": primitive(INT, 1, lambda c, b, lanes: b.ctpop(lanes)),
+    "peek": primitive(INT, 1, lambda c, b, port: emit_peek(b, port)),
+    "peek_word": primitive(INT, 2, lambda c, b, port, word: emit_peek(b, port, word)),
+    "held": primitive(INT, 1, lambda c, b, port: _held(b, port)),
+    "skip": primitive(types.void, 2, lambda c, b, port, count: emit_skip(b, port, count)),
+    "ask": primitive(INT, 4, _ask),
 }
 
 

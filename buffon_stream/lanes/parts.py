@@ -123,6 +123,23 @@ class Opaque(Constant):
 
 
 @dataclass(frozen=True, eq=False)
+class Column(Constant):
+    """An argument of a sampler, which may differ from row to row. Its header is the four words of
+    `place`: the address of its first value and the bytes to the next, and the same for the rest.
+
+    A "real" is the row's value as the `record` of a float and the two floats of its rest, and
+    "reals" are all of them, by index. "whole" and "array" are the same for integers, and "row" is
+    the row.
+    """
+
+    kind: str
+    record: type | None = None
+    place: tuple[int, int, int, int] = (0, 0, 0, 0)
+    meaning: Any = None  # it keeps alive what the addresses point to
+    key: str = ""
+
+
+@dataclass(frozen=True, eq=False)
 class Call:
     """A machine with its parts: a coin. The lanes are its last argument."""
 

@@ -7,6 +7,7 @@ parts hold. It is therefore all that compiled code depends on.
 from __future__ import annotations
 
 import hashlib
+import inspect
 import marshal
 import sys
 from collections.abc import Callable, Iterator
@@ -18,6 +19,7 @@ from typing import Any
 
 from buffon_stream.lanes.parts import (
     Call,
+    Column,
     Feed,
     Helper,
     LazyTable,
@@ -53,9 +55,9 @@ class NotCompilable(Exception):
 
 @dataclass(frozen=True)
 class Shape:
-    kind: str  # one of _KINDS, "call" or "coins"
+    kind: str  # one of _KINDS, "call", "coins" or that of a Column
     slot: int = 0
-    function: Callable[..., Any] | None = None
+    function: Callable[..., Any] | None = None  # or the class of a real
     children: tuple[Shape, ...] = ()
 
 
@@ -69,6 +71,9 @@ def lay_out(call: Call) -> tuple[Shape, list[Part]]:
             return Shape("call", 0, part.function, tuple(map(place, part.parts)))
         if isinstance(part, tuple):
             return Shape("coins", 0, None, tuple(map(place, part)))
+        if isinstance(part, Column):
+            placed.append(part)
+            return Shape(part.kind, HEADER_WORDS * (len(placed) - 1), part.record)
         if type(part) not in _KINDS:
             raise NotCompilable
         index = len(placed)
@@ -88,16 +93,24 @@ def globals_used(function: Callable[..., Any]) -> Iterator[tuple[str, Any]]:
 
 
 @cache
+def _file_digest(path: str | Path) -> bytes:
+    return hashlib.sha256(Path(path).read_bytes()).digest()
+
+
+@cache
 def _function_digest(function: Callable[..., Any]) -> bytes:
     """Changes with the function, and with any function or constant that it reaches."""
+    if (twin := getattr(function, "twin", function)) is not function or isinstance(twin, type):
+        # Traced code reaches all over its module.
+        return _file_digest(inspect.getfile(twin)) + _file_digest(inspect.getfile(function))
     code = function.__code__
     digest = hashlib.sha256(marshal.dumps((code.co_code, code.co_consts, code.co_names), 2))
     for _, value in globals_used(function):
         # The primitives belong to the toolchain's digest.
         if isinstance(value, FunctionType) and value.__module__ != __package__:
             digest.update(_function_digest(value))
-        elif isinstance(value, int):
-            digest.update(b"%d;" % value)
+        elif isinstance(value, int | float):
+            digest.update(b"%r;" % value)
     return digest.digest()
 
 
@@ -111,14 +124,5 @@ def shape_digest(shape: Shape) -> str:
 @cache
 def toolchain_digest() -> str:
     """Changes with the code that turns a shape into machine code."""
-    digest = hashlib.sha256(sys.version.encode())
-    for name in (
-        "__init__.py",
-        "shapes.py",
-        "intrinsics.py",
-        "permuting.py",
-        "pipeline.py",
-        "compiler.py",
-    ):
-        digest.update(Path(__file__).with_name(name).read_bytes())
-    return digest.hexdigest()
+    files = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join([sys.version.encode(), *map(_file_digest, files)])).hexdigest()
