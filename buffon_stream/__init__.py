@@ -18,6 +18,7 @@ from buffon_stream.errors import (
     ExpressionError,
     HealthError,
     InputFormatError,
+    ParameterError,
     RunError,
     SourceEnded,
     UsageError,
@@ -33,16 +34,18 @@ if TYPE_CHECKING:
     from buffon_stream.api.reports import cost, cost_series, explain, verify
     from buffon_stream.api.sampling import sample, to_dask
     from buffon_stream.api.streams import blocks, open_stream
+    from buffon_stream.generator.generator import Generator, default_rng
     from buffon_stream.language.expressions import Expression
     from buffon_stream.language.parser import parse
     from buffon_stream.sources.specs import Command, Input
 
 __version__ = "0.1.0"
 __all__ = [
-    "BuffonError", "BuffonWarning", "Command", "Expression", "ExpressionError", "HealthError",
-    "Input", "InputFormatError", "RunError", "SourceEnded", "UsageError", "aio", "blocks",
-    "compile", "cost", "cost_series", "e", "euler", "explain", "flip", "graph", "input", "machine",
-    "open_stream", "parse", "pi", "run", "run_async", "sample", "send", "to_dask", "var", "verify",
+    "BuffonError", "BuffonWarning", "Command", "Expression", "ExpressionError", "Generator",
+    "HealthError", "Input", "InputFormatError", "ParameterError", "RunError", "SourceEnded",
+    "UsageError", "aio", "blocks", "compile", "cost", "cost_series", "default_rng", "e", "euler",
+    "explain", "flip", "graph", "input", "machine", "open_stream", "parse", "pi", "run",
+    "run_async", "sample", "send", "to_dask", "var", "verify",
 ]  # fmt: skip
 
 _HOMES = {
@@ -52,6 +55,7 @@ _HOMES = {
     "api.reports": ("cost", "cost_series", "explain", "verify"),
     "api.sampling": ("sample", "to_dask"),
     "api.streams": ("blocks", "open_stream"),
+    "generator.generator": ("Generator", "default_rng"),
     "language.expressions": ("Expression",),
     "language.parser": ("parse",),
     "sources.specs": ("Command", "Input"),

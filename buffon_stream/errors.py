@@ -26,6 +26,14 @@ class ExpressionError(UsageError):
     placed = False  # whether the message already points at a place
 
 
+class ParameterError(UsageError, ValueError):
+    """A bad argument of a `Generator`'s method. It is a ValueError too, as NumPy's would be."""
+
+
+class ParameterTypeError(ParameterError, TypeError):
+    """One that NumPy would refuse with a TypeError."""
+
+
 class InputFormatError(UsageError):
     """A coin file, or a value from a user's coin, that is not a toss."""
 

@@ -51,7 +51,7 @@ def _decoder(
     return Decoder(feed, format, column, Path(path or "").name)
 
 
-def entropy_source(entropy: Entropy) -> BitSource:
+def entropy_source(entropy: Entropy) -> Pulled:
     read: Callable[[Trail], Iterator[Bits]]
     if entropy.path is None:
         from buffon_stream.lanes.instructions import has_rdseed

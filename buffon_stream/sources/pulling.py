@@ -48,7 +48,13 @@ class Pulled:
         return bool(self._stream and self._stream.is_stalled)
 
     async def read(self, wish: int) -> Bits:
-        placed = await in_thread(lambda: next(self._blocks, None), abandon=True)
+        return self._noted(await in_thread(lambda: next(self._blocks, None), abandon=True))
+
+    def read_now(self) -> Bits:
+        """As `read`, but it blocks."""
+        return self._noted(next(self._blocks, None))
+
+    def _noted(self, placed: tuple[Place, Bits] | None) -> Bits:
         if placed is None:
             raise SourceEnded(f"{self._label} ran out after {self._count:,} bits")
         self._place, block = placed

@@ -1,0 +1,1 @@
+"""`bs.Generator`: NumPy's interface over exact laws, with no event loop."""
