@@ -1,0 +1,122 @@
+"""`bs.default_rng` beside NumPy's generator, on the same call, and beside OpenDP's exact noise.
+
+python benchmarks/generator.py [SECTION ...]
+"""
+
+from __future__ import annotations
+
+import math
+import timeit
+from functools import partial
+from typing import Any
+
+import numpy as np
+from timing import best_seconds, heading, row, run_sections
+
+import buffon_stream as bs
+
+COUNT = 1 << 22
+STAND_INS = {"bernoulli(p)": "random(len(p)) < p", "bernoulli(0.3, n)": "random(n) < 0.3"}
+ONE_PARAMETER = """
+random(n); random(n, np.float32); uniform(-1, 2, n); integers(0, 6, n); integers(0, 6, n, np.uint8);
+integers(0, 10**12, n); bytes(n); bernoulli(0.3, n); poisson(3.5, n); poisson(1e9, n);
+binomial(20, 0.3, n); geometric(0.3, n); negative_binomial(5, 0.3, n);
+hypergeometric(70, 50, 30, n); logseries(0.6, n); standard_normal(n);
+standard_normal(n, np.float32); normal(10, 2, n); standard_exponential(n); exponential(2, n);
+laplace(0, 2, n); standard_gamma(2.5, n); gamma(0.5, 2, n); beta(2, 3, n); chisquare(4, n);
+lognormal(0, 1, n); gumbel(0, 1, n); logistic(0, 1, n); pareto(3, n); power(3, n); rayleigh(2, n);
+weibull(1.5, n); triangular(0, 1, 3, n); standard_cauchy(n); standard_t(5, n);
+multinomial(20, quarters, n // 4); dirichlet([1, 2, 3, 4], n // 4)"""
+ARRAYS = """
+bernoulli(p); normal(locations, 2); laplace(locations, 2); uniform(0, large); integers(0, trials);
+poisson(small); poisson(large); binomial(trials, p); geometric(p); negative_binomial(shapes, p);
+hypergeometric(trials, 50, 30); exponential(small); gamma(shapes); beta(shapes, 2)"""
+ORDERS = """
+permutation(n); permutation(locations); shuffle(locations); permuted(table, axis=1);
+choice(locations, n); choice(n, n // 100, replace=False); choice(len(shares), n, p=shares);
+choice(len(shares), p=shares); choice(len(shares), 10_000, replace=False, p=shares)"""
+THOUSANDS = """
+random(n); integers(0, 6, n); standard_normal(n); normal(10, 2, n); exponential(2, n);
+poisson(3.5, n); binomial(20, 0.3, n); gamma(2.5, 2, n); bernoulli(p); normal(locations, 2);
+uniform(0, large); integers(0, trials); poisson(small); poisson(large); binomial(trials, p);
+gamma(shapes); permutation(n); choice(locations, n); choice(4, n, p=quarters)"""
+SINGLES = """
+random(); standard_normal(); standard_exponential(); standard_cauchy(); uniform(0, x);
+integers(0, k); poisson(x); poisson(1e6 * x); binomial(k, u); geometric(u); negative_binomial(x, u);
+hypergeometric(k, 50, 30); logseries(u); normal(x, 2); exponential(x); laplace(x, 2);
+standard_gamma(x); gamma(x, 2); beta(x, 2); chisquare(x); lognormal(u, 1); gumbel(x, 1);
+logistic(x, 1); pareto(x); power(x); rayleigh(x); weibull(x); triangular(0, u, 1); standard_t(x);
+bytes(8); choice(k); choice(few); choice(few, 2, replace=False); choice(2, p=[u, 1 - u]);
+shuffle(few); permutation(5); multinomial(k, [u, 1 - u]); dirichlet([x, 2, 3])"""
+
+
+def inputs(count: int) -> dict[str, Any]:
+    rng = np.random.default_rng(0)
+    return {
+        "np": np, "n": count, "few": list("abcde"), "quarters": np.full(4, 0.25),
+        "p": rng.uniform(0.01, 0.99, count), "locations": rng.normal(0, 100, count),
+        "small": rng.uniform(0, 5, count), "large": rng.uniform(100, 1e6, count),
+        "shapes": rng.uniform(0.2, 10, count), "trials": rng.integers(1, 1000, count),
+        "shares": rng.dirichlet(np.ones(10**6)), "table": rng.random((count // 8, 8)),
+        "steps": [(0.5 + 4 * u, u, 2 + int(100 * u)) for u in rng.uniform(0.1, 0.9, 500).tolist()],
+    }  # fmt: skip
+
+
+def compare(title: str, calls: str, count: int, unit: str, per: float, loop: str = "") -> None:
+    """`loop` goes before each call. The times are divided by `per`, and include all set-up."""
+    heading(title, "Call", f"Ours, {unit}", f"NumPy, {unit}", "Times NumPy's speed")
+    names = inputs(count) | {"ours": bs.default_rng(1), "numpy": np.random.default_rng(1)}
+    for call in map(str.strip, calls.split(";")):
+        texts = f"ours.{call}", f"numpy.{STAND_INS.get(call, call)}"
+        works = [partial(timeit.Timer(loop + text, globals=names).timeit, 1) for text in texts]
+        ours, numpy = best_seconds(*works, repeats=7 if loop else 3)  # the first may compile
+        row(f"`{call}`", ours / per, numpy / per, numpy / ours)
+
+
+def laws() -> None:
+    compare(f"{COUNT:,} samples at one parameter", ONE_PARAMETER, COUNT, "ns", COUNT * 1e-9)
+
+
+def arrays() -> None:
+    compare(f"{COUNT:,} samples, each with its own parameters", ARRAYS, COUNT, "ns", COUNT * 1e-9)
+
+
+def orders() -> None:
+    compare(f"Orders of {COUNT:,} items, and choices by 1e6 shares", ORDERS, COUNT, "ms", 1e-3)
+
+
+def thousands() -> None:
+    compare("Repeated calls for 1,000 samples", THOUSANDS, 1000, "µs", 1e-4, "for _ in range(100):")
+
+
+def singles() -> None:
+    title = "Calls for one sample, each with a new parameter"
+    compare(title, SINGLES, 8, "µs", 500e-6, "for x, u, k in steps:")
+
+
+def noise() -> None:
+    import opendp.prelude as dp
+
+    dp.enable_features("contrib")
+    heading(
+        "Integer noise", "Law", "Ours, a scale for each, ns", "OpenDP, a scale for each, ns",
+        "OpenDP, one scale, ns", "Times OpenDP's speed at one scale",
+    )  # fmt: skip
+    rng, scales = bs.default_rng(1), np.random.default_rng(0).uniform(1, 20, COUNT)
+    integers, few, zeros = dp.atom_domain(T=int), scales[:300].tolist(), [0] * 20_000
+
+    def each(make: Any) -> list[int]:
+        return [make(integers, dp.absolute_distance(T=int), scale)(0) for scale in few]
+
+    for law, make, distance in (
+        (rng.discrete_gaussian, dp.m.make_gaussian, dp.l2_distance),
+        (rng.discrete_laplace, dp.m.make_laplace, dp.l1_distance),
+    ):
+        at_one = make(dp.vector_domain(integers), distance(T=int), math.fsum(few) / len(few))
+        works = partial(law, scales), partial(each, make), partial(at_one, zeros)
+        seconds = np.array(best_seconds(*works, repeats=3)) / [COUNT, len(few), len(zeros)]
+        row(f"`{law.__name__}`", *(1e9 * seconds), seconds[2] / seconds[0])
+
+
+if __name__ == "__main__":
+    run_sections(laws, arrays, orders, thousands, singles, noise)
