@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import threading
 import weakref
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -15,8 +16,7 @@ from buffon_stream.blocks.bits import Bits
 from buffon_stream.errors import RunError, UsageError
 from buffon_stream.graph.nodes import Node
 from buffon_stream.laws.samplers import Reals, Sampler
-from buffon_stream.locks import ForkSafeLock
-from buffon_stream.runtime.at_once import fill_from_graph
+from buffon_stream.runtime.at_once import fill_from_graph, interruptible
 from buffon_stream.runtime.keys import LARGEST_DRAW, Reader
 from buffon_stream.runtime.rows import Rows
 from buffon_stream.sources.specs import Entropy
@@ -24,6 +24,7 @@ from buffon_stream.sources.specs import Entropy
 GENERATOR_VERSION = 1  # of all that decides a seeded generator's samples. Its pickles hold it
 BATCH = 1 << 15  # rows whose arguments are broadcast or converted together
 _FIRST_DRAW = 256  # bytes
+_REAL, _WHOLE = np.dtype(np.float64), np.dtype(np.int64)
 _ALIVE: weakref.WeakSet[Engine] = weakref.WeakSet()
 
 
@@ -32,6 +33,7 @@ class _Source:
 
     def __init__(self, entropy: Entropy, name: str, start: int) -> None:
         self.failure: Exception | None = None
+        self.position = 8 * start  # of the next bit that a key gives
         self._size = _FIRST_DRAW
         self._pulled = None
         if entropy.is_keyed:
@@ -46,6 +48,7 @@ class _Source:
             raise self.failure.with_traceback(None)
         if not self._pulled:
             self._size = min(2 * self._size, LARGEST_DRAW)
+            self.position += 8 * self._size
             return Bits.from_bytes(self._generate(self._size))
         try:
             return self._pulled.read_now()
@@ -64,7 +67,7 @@ class Engine:
     def __init__(self, entropy: Entropy, family: tuple[int, ...] = (), position: int = 0) -> None:
         self.entropy = entropy
         self.family = family  # its place among the spawned children of one seed
-        self.lock = ForkSafeLock()
+        self.lock = threading.RLock()
         self._open(position)
         _ALIVE.add(self)
 
@@ -72,7 +75,6 @@ class Engine:
         name = f"generator {GENERATOR_VERSION} {list(self.family)}"
         self._source = _Source(self.entropy, name, position // 8)
         self.rows = Rows(self._source)
-        self._start = position // 8 * 8
         self.rows.port((1 << position % 8) - 1)
         self._closer = weakref.finalize(self, _close, self._source, self.rows, os.getpid())
 
@@ -80,10 +82,13 @@ class Engine:
     def position(self) -> int:
         """In a seed's bits. Any other generator has nothing that a copy may share."""
         if not self.entropy.is_keyed:
-            raise UsageError("a generator on a file or device cannot be copied: a bit is used once")
-        return 0 if self.entropy.seed is None else self._start + self.rows.port.used
+            raise UsageError(
+                "a generator on a file or device has no copy or child: a bit is used once"
+            )
+        return 0 if self.entropy.seed is None else self._source.position - self.rows.port.held
 
     def _after_fork(self) -> None:
+        self.lock, self.rows.job = threading.RLock(), None  # another thread may have had them
         if not self.entropy.is_keyed:
             self.rows.port.skip(self.rows.port.held)
             self._source.failure = RunError("a generator on a file or device cannot cross a fork")
@@ -93,12 +98,14 @@ class Engine:
     def take_bytes(self, count: int) -> NDArray[np.uint8]:
         """From the next whole byte of the stream on."""
         port, result, filled = self.rows.port, np.empty(count, np.uint8), 0
-        port((1 << -port.used % 8) - 1)
+        if spare := -port.used % 8:
+            port((1 << spare) - 1)
         while filled < count:
             port.buffer(8)
             data, start = port.unread()
             size = min(count - filled, port.held // 8)
-            result[filled : filled + size] = Bits(data, start + 8 * size)[start:].data[:size]
+            data = Bits(data, start + 8 * size)[start:].data if start % 8 else data[start // 8 :]
+            result[filled : filled + size] = data[:size]
             port.skip(8 * size)
             filled += size
         return result
@@ -107,20 +114,27 @@ class Engine:
         def flips(count: int) -> Bits:
             return Bits(data := self.take_bytes((count + 7) // 8), 8 * len(data))
 
-        with self.lock:
+        with self.lock, interruptible():
             fill_from_graph(root, flips, out.reshape(-1))
 
     def fill(self, sampler: Sampler, values: Sequence[Any], out: NDArray[Any]) -> None:
         """`out` is C-contiguous. Each array among the values broadcasts to it, and is read as
         float64 or int64. `Reals` hold one number, or one for each item of `out`."""
-        flat, word = out.reshape(-1), np.float64 if sampler.rounding else np.int64
+        flat, word = out.ravel(), _REAL if sampler.rounding else _WHOLE
+        types: dict[int, Any] = {}
+        is_ready = flat.dtype == word or flat.size <= BATCH
+        for n, value in enumerate(values):
+            if isinstance(value, np.ndarray) and (kind := sampler.kinds[n]) != "array":
+                types[n] = _REAL if kind == "real" else _WHOLE
+                is_ready = is_ready and value.shape == flat.shape and value.dtype == types[n]
+        batches = [(values, flat)] if is_ready else _batches(sampler, values, types, out)
         with self.lock:
-            for start, count, batch in _batches(sampler, values, out.shape, flat.dtype != word):
+            for batch, part in batches if flat.size else ():
                 if flat.dtype == word:
-                    self.rows.fill(sampler, batch, flat[start : start + count])
+                    self.rows.fill(sampler, batch, part)
                 else:
-                    self.rows.fill(sampler, batch, words := np.empty(count, word))
-                    flat[start : start + count] = words
+                    self.rows.fill(sampler, batch, words := np.empty(len(part), word))
+                    part[:] = words
 
 
 def _close(source: _Source, rows: Rows, process: int) -> None:
@@ -129,36 +143,35 @@ def _close(source: _Source, rows: Rows, process: int) -> None:
     rows.close()
 
 
-def _batches(
-    sampler: Sampler, values: Sequence[Any], shape: tuple[int, ...], is_cast: bool
-) -> Iterator[tuple[int, int, list[Any]]]:
-    """A first row, a count of rows, and their values."""
-    size, batch = math.prod(shape), list(values)
-    kinds = zip(values, sampler.kinds, strict=False)
-    types = {
-        n: np.float64 if kind == "real" else np.int64
-        for n, (value, kind) in enumerate(kinds)
-        if isinstance(value, np.ndarray) and kind != "array"
-    }
-    is_plain = all(values[n].shape == (size,) and values[n].dtype == t for n, t in types.items())
-    if is_plain and (not is_cast or size <= BATCH):
-        yield from [(0, size, batch)] * bool(size)
+def pieces(
+    arrays: Sequence[NDArray[Any]], types: Sequence[Any], shape: tuple[int, ...]
+) -> Iterator[tuple[slice, Sequence[NDArray[Any]]]]:
+    """Runs of the items of a shape in C order, with each array broadcast to the run and cast."""
+    size, start = math.prod(shape), 0
+    if all(array.shape == (size,) for array in arrays):
+        for start in range(0, size, BATCH):
+            run = slice(start, start + BATCH)
+            yield run, [a[run].astype(t, copy=False) for a, t in zip(arrays, types, strict=True)]
         return
-    pieces: Any = ((min(BATCH, size - start), ()) for start in range(0, size, BATCH))
-    if types:
-        arrays = [np.broadcast_to(values[n], shape) for n in types]
-        flags: Any = ["external_loop", "buffered", "zerosize_ok"]
-        walk = np.nditer(arrays, flags, None, list(types.values()), "C", "unsafe", buffersize=BATCH)
-        pieces = ((len(p[0]), p) for p in (p if len(types) > 1 else (p,) for p in walk))
-    start = 0
-    for count, piece in pieces:
+    flags: Any = ["external_loop", "buffered", "zerosize_ok", "refs_ok"]
+    spread = [np.broadcast_to(array, shape) for array in arrays]
+    for step in np.nditer(spread, flags, None, types, "C", "unsafe", buffersize=BATCH):
+        parts: Any = step if len(arrays) > 1 else [step]
+        yield slice(start, start := start + len(parts[0])), parts
+
+
+def _batches(
+    sampler: Sampler, values: Sequence[Any], types: dict[int, Any], out: NDArray[Any]
+) -> Iterator[tuple[Sequence[Any], NDArray[Any]]]:
+    """Runs of `out`, each with its values. `types` says which are arrays to cast, and to what."""
+    batch, flat = list(values), out.ravel()
+    for run, parts in pieces([values[n] for n in types], list(types.values()), out.shape):
         for n, value in enumerate(values):
             if isinstance(value, Reals) and sampler.kinds[n] == "real" and len(value.balls) > 1:
-                batch[n] = value.part(start, count)
-        for n, array in zip(types, piece, strict=False):
-            batch[n] = array
-        yield start, count, batch
-        start += count
+                batch[n] = value.part(run.start, run.stop - run.start)
+        for n, part in zip(types, parts, strict=True):
+            batch[n] = part
+        yield batch, flat[run]
 
 
 def _after_fork() -> None:

@@ -3,26 +3,41 @@
 from __future__ import annotations
 
 import builtins
-import math
-import operator
 import os
+import warnings
 from collections.abc import MutableSequence, Sequence
 from fractions import Fraction
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from buffon_stream.errors import ParameterError, ParameterTypeError, UsageError, near_miss
-from buffon_stream.generator import methods, selecting, vectors
-from buffon_stream.generator.engine import BATCH, GENERATOR_VERSION, Engine
+from buffon_stream.errors import (
+    BuffonWarning,
+    ParameterError,
+    ParameterTypeError,
+    UsageError,
+    near_miss,
+)
+from buffon_stream.generator import methods, ranges, selecting, vectors
+from buffon_stream.generator.engine import GENERATOR_VERSION, Engine
 from buffon_stream.generator.methods import Method
-from buffon_stream.generator.parameters import PROBABILITY, checked, new_array, result_shape
+from buffon_stream.generator.parameters import (
+    PROBABILITY,
+    array_of,
+    axis_of,
+    checked,
+    count_of,
+    new_array,
+    result_shape,
+)
+from buffon_stream.language.expressions import Expression
 from buffon_stream.sources.specs import Entropy
 
 Numbers: TypeAlias = ArrayLike | Fraction | Sequence[Fraction]
 Size: TypeAlias = int | np.integer[Any] | Sequence[int] | None
 Seed: TypeAlias = "int | np.integer[Any] | str | Sequence[int] | np.random.SeedSequence | None"
+_INTEGERS = int, np.int64
 
 
 def _seed_text(seed: Any) -> Any:
@@ -30,7 +45,9 @@ def _seed_text(seed: Any) -> Any:
         try:
             seed = np.random.SeedSequence(seed)
         except (TypeError, ValueError) as error:
-            raise ParameterError(f"a seed's items must be integers from 0 up: {error}") from None
+            raise ParameterTypeError(
+                f"a seed's items must be integers from 0 up: {error}"
+            ) from None
     if hasattr(seed, "generate_state"):
         return f"SeedSequence {seed.generate_state(8).tolist()}"
     return seed
@@ -38,7 +55,10 @@ def _seed_text(seed: Any) -> Any:
 
 def _of_dtype(choices: dict[Any, Method], dtype: DTypeLike) -> Method:
     try:
-        return choices.get(dtype) or choices[np.dtype(dtype).type]
+        return (
+            choices.get(dtype)
+            or {np.dtype(kind): method for kind, method in choices.items()}[np.dtype(dtype)]
+        )
     except (KeyError, TypeError):
         raise ParameterTypeError(f"dtype must be float64 or float32, not {dtype!r}") from None
 
@@ -63,7 +83,7 @@ class Generator:
         try:
             given = Entropy.of(entropy, _seed_text(seed), debias, entropy_format, 2)
         except UsageError as error:
-            raise ParameterError(str(error)) from None
+            raise ParameterTypeError(str(error)) from None
         self._engine = Engine(Entropy("aes", stream=2) if seed is entropy is None else given)
         self._children = 0
 
@@ -100,9 +120,7 @@ class Generator:
         """So many new generators, independent of this one and of each other."""
         with self._engine.lock:
             state, first = self.__getstate__() | {"position": 0, "children": 0}, self._children
-            if operator.index(n_children) < 0:
-                raise ParameterError(f"n_children is {n_children}, but it must not be negative")
-            self._children += int(n_children)
+            self._children += count_of("n_children", n_children)
         children = [object.__new__(type(self)) for _ in range(n_children)]
         for number, child in enumerate(children, first):
             child.__setstate__(state | {"family": (*self._engine.family, number)})
@@ -234,17 +252,12 @@ class Generator:
 
     def bernoulli(self, p: Numbers, size: Size = None) -> Any:
         """True with probability `p`."""
-        if not (isinstance(p, np.ndarray) and p.dtype == float and p.size > BATCH // 32):
+        if not (isinstance(p, np.ndarray) and p.dtype.char in "efd" and p.size > 256):
             return methods.BERNOULLI.draw(self._engine, size, (p,))
-        checked("p", p, PROBABILITY)
-        out, start = new_array(result_shape(size, [p.shape]), np.bool_), 0
-        flags: Any = ["external_loop", "buffered", "zerosize_ok"]
+        p = checked("p", p, PROBABILITY)
+        out = new_array(result_shape(size, [p.shape]), np.bool_)
         with self._engine.lock:
-            for part in np.nditer(
-                np.broadcast_to(p, out.shape), flags, order="C", buffersize=2 * BATCH
-            ):
-                heads = selecting.bernoullis(self._engine, np.asarray(part))
-                out.reshape(-1)[start : (start := start + len(heads))] = heads
+            selecting.fill_with_bernoullis(self._engine, p, out)
         return out
 
     def sample(self, expr: str | Expression, size: Size = None, /, **values: Any) -> Any:
@@ -273,20 +286,21 @@ class Generator:
     ) -> Any:  # fmt: skip
         """Uniform from `low` up to `high`, which comes only with `endpoint`. Alone, `low` is the
         top."""
-        if size is None and dtype is np.int64 and type(low) is int:
+        if size is None and dtype is np.int64 and isinstance(low, _INTEGERS):
             first, end = (0, low) if high is None else (low, high)
-            if type(end) is int and -(1 << 62) < first < end + endpoint < 1 << 62:
-                with self._engine.lock:
-                    offset = self._engine.rows.one(selecting.UP_TO, (end + endpoint - first - 1,))
-                return np.int64(first + offset)
-        return selecting.integers(self._engine, low, high, size, dtype, endpoint)
+            if isinstance(end, _INTEGERS):
+                first, last = int(first), int(end) - (not endpoint)
+                if -(1 << 62) < first <= last < 1 << 62:
+                    with self._engine.lock:
+                        return np.int64(
+                            first + self._engine.rows.one(ranges.UP_TO, (last - first,))
+                        )
+        return ranges.integers(self._engine, low, high, size, dtype, endpoint)
 
     def bytes(self, length: int) -> builtins.bytes:
         """So many fair bytes."""
         with self._engine.lock:
-            return self._engine.take_bytes(
-                math.prod(result_shape(operator.index(length), []))
-            ).tobytes()
+            return self._engine.take_bytes(count_of("length", length)).tobytes()
 
     def choice(
         self, a: ArrayLike, size: Size = None, replace: bool = True, p: Numbers | None = None,
@@ -303,39 +317,33 @@ class Generator:
     def permutation(self, x: ArrayLike, axis: int = 0) -> NDArray[Any]:
         """A copy of `x` in a uniform order along `axis`, or that of range(x)."""
         if isinstance(x, int | np.integer):
-            return selecting.permutations(self._engine, 1, max(int(x), 0)).reshape(-1)
-        items = np.asanyarray(x)
-        length = items.shape[np.lib.array_utils.normalize_axis_index(axis, items.ndim)]
-        return items.take(self.permutation(length), axis)
+            return selecting.permutation(self._engine, max(int(x), 0))
+        return self._reordered(array_of("x", x), axis)
+
+    def _reordered(self, items: NDArray[Any], axis: int) -> NDArray[Any]:
+        axis = axis_of(axis, items)
+        return items.take(selecting.permutation(self._engine, items.shape[axis]), axis)
 
     def shuffle(self, x: NDArray[Any] | MutableSequence[Any], axis: int = 0) -> None:
         """Put an array or a list in a uniform order along `axis`, in place."""
-        if isinstance(x, np.ndarray):
+        if isinstance(x, np.ndarray) and x.ndim:
             if not x.flags.writeable:
                 raise ParameterError("x is read-only, so it cannot be shuffled in place")
-            len(x)  # a 0-d array has nothing to shuffle
-            x[...] = self.permutation(x, axis)
-        elif axis != 0:
+            x[...] = self._reordered(x, axis)
+            return
+        if type(x) is not list:
+            if isinstance(x, np.ndarray) or not hasattr(x, "__setitem__"):
+                raise ParameterTypeError(f"x must be an array or a list to shuffle, not {x!r:.40}")
+            if not isinstance(x, Sequence):
+                text = f"a {type(x).__name__} is no sequence, so shuffling it may go wrong"
+                warnings.warn(text, BuffonWarning, 2)
+        if axis != 0:
             raise NotImplementedError("only an array can be shuffled along another axis")
-        else:
-            for place, item in enumerate([x[index] for index in self.permutation(len(x)).tolist()]):
-                x[place] = item
+        selecting.shuffle_sequence(self._engine, x)
 
     def permuted(self, x: ArrayLike, *, axis: int | None = None, out: Any = None) -> NDArray[Any]:
         """Each slice along `axis` in an order of its own, or without one, all the items."""
-        items = np.asarray(x)
-        if out is not None and not isinstance(out, np.ndarray):
-            raise ParameterTypeError("out must be an array")
-        if out is not None and out.shape != items.shape:
-            raise ParameterError(f"out has the shape {out.shape}, but x has {items.shape}")
-        rows = items.reshape(-1) if axis is None else np.moveaxis(items, axis, -1)
-        orders = selecting.permutations(self._engine, math.prod(rows.shape[:-1]), rows.shape[-1])
-        rows = np.take_along_axis(rows, orders.reshape(rows.shape), -1)
-        result = rows.reshape(items.shape) if axis is None else np.moveaxis(rows, -1, axis)
-        if out is None:
-            return result
-        np.copyto(out, result, "safe")
-        return out
+        return selecting.permuted(self._engine, array_of("x", x), axis, out)
 
 
 def default_rng(
@@ -353,6 +361,8 @@ def default_rng(
     >>> bs.default_rng(1).poisson([0.5, 1e9]).shape
     (2,)
     """
-    if isinstance(seed, Generator):
+    if isinstance(seed, Generator) and entropy is debias is entropy_format is None:
         return seed
-    return Generator(seed, entropy=entropy, debias=debias, entropy_format=entropy_format)
+    return Generator(
+        cast(Seed, seed), entropy=entropy, debias=debias, entropy_format=entropy_format
+    )

@@ -27,7 +27,6 @@ from buffon_stream.generator.parameters import (
     checked,
     is_within,
     new_array,
-    outside,
     read,
     refuse,
     result_shape,
@@ -102,13 +101,16 @@ class Method:
         return not self.relations or all(relation.holds(*values) for relation in self.relations)
 
     def draw(self, engine: Engine, size: Any, values: Sequence[Any], out: Any = None) -> Any:
-        if self.is_easy(values):
+        if not values or self.is_easy(values) or self.is_easy(values := [*map(_unboxed, values)]):
             if size is None and out is None:
                 with engine.lock:
                     sample = engine.rows.one(self.sampler, values)
                 return sample == 1 if self.dtype is np.bool_ else sample
             result = self._result(size, [], out)
-            self.fill(engine, values, result)
+            if out is None and result.size <= BATCH:
+                engine.fill(self.sampler, values, result)
+            else:
+                self.fill(engine, values, result)
             return result
         arrays, passed = self._read(values)
         result = self._result(size, [array.shape for array in arrays], out)
@@ -121,28 +123,29 @@ class Method:
         """As NumPy has it, a real law passes a NaN on, and an infinite location too."""
         arrays, passed = [], []
         for (name, domain), value in zip(self.domains.items(), values, strict=True):
-            array = read(name, value)
-            if not is_within(array, domain) and self.dtype in (np.float64, np.float32):
-                is_passed = outside(array, domain) if name == "loc" else np.asarray(array != array)
-                if not self.relations and is_passed.any():
-                    passed.append((is_passed, np.where(is_passed, array, 0)))
+            if domain.is_whole:
+                arrays.append(checked(name, value, domain).astype(np.int64, copy=False))
+                continue
+            if not is_within(array := read(name, value), domain):
+                if self.sampler.rounding and not self.relations:
+                    is_passed = np.asarray(array != array)
+                    if domain is FINITE:
+                        is_passed |= (array == math.inf) | (array == -math.inf)
+                    kept = np.where(is_passed, array, 0).astype(float)
+                    passed.append((is_passed, np.exp(kept) if self is LOGNORMAL else kept))
                     array = np.where(is_passed, 1, array)
                 array = checked(name, array, domain)
-            elif domain.is_whole or not is_within(array, domain):
-                array = checked(name, array, domain)
-            arrays.append(
-                array.astype(np.int64, copy=False) if domain.is_whole else as_floats_or_exact(array)
-            )
+            arrays.append(as_floats_or_exact(array))
         if self.relations:
-            result_shape(None, [array.shape for array in arrays])
-        for name, text, holds in self.relations:
-            with np.errstate(all="ignore"):
-                is_good = holds(*(a.astype(float) if a.dtype.kind in "fb" else a for a in arrays))
-            if not np.all(is_good):
-                refuse(
-                    name, arrays[list(self.domains).index(name)], ~np.asarray(is_good, bool), text
-                )
+            self._relate(arrays)
         return arrays, passed
+
+    def _relate(self, arrays: list[NDArray[Any]]) -> None:
+        result_shape(None, [array.shape for array in arrays])
+        wide = [a.astype(float, copy=False) if a.dtype.kind in "fb" else a for a in arrays]
+        for name, text, holds in self.relations:
+            if not (is_good := np.asarray(holds(*wide), bool)).all():
+                refuse(name, arrays[list(self.domains).index(name)], ~is_good, text)
 
     def _value(self, array: NDArray[Any], shape: tuple[int, ...]) -> Any:
         if array.size == 1:
@@ -188,6 +191,10 @@ def _planned(listing: Listing, values: tuple[Fraction, ...], bits_are_dear: bool
     return for_stream(listing.plan(*values), 2, bits_are_dear)
 
 
+def _unboxed(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) and value.dtype.kind in "iuf" else value
+
+
 def _for_rows(value: Any, kind: str) -> Any:
     is_wide = isinstance(value, int) and kind == "real" and abs(value) > EXACT_INTEGERS
     return Reals.of([value]) if isinstance(value, Fraction) or is_wide else value
@@ -209,9 +216,7 @@ _LOCATED: dict[str, Any] = {"loc": FINITE, "scale": NOT_NEGATIVE}
 
 def _has_room(n: Any, p: Any) -> Any:
     """NumPy's limit: ten standard deviations above the mean fit in int64."""
-    n, p = np.asarray(n, float), np.asarray(p, float)
-    with np.errstate(all="ignore"):
-        return (1 - p) / p * (n + 10 * np.sqrt(n)) <= _RATE.high
+    return (1 - p) * (n + 10 * n**0.5) <= _RATE.high * p
 
 
 def _standard(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import operator
 import sys
 from collections.abc import Sequence
@@ -18,6 +17,15 @@ from buffon_stream.errors import ParameterError, ParameterTypeError
 
 EXACT_INTEGERS = 1 << 53  # up to here, a float64 holds every one
 _LARGEST = sys.float_info.max
+_SMALL = 1 << 12  # items
+
+
+class ParameterOverflowError(ParameterError, OverflowError):
+    """A number that NumPy may refuse with an OverflowError."""
+
+
+class ParameterAxisError(ParameterError, np.exceptions.AxisError):
+    """An axis that the array lacks."""
 
 
 class Domain(NamedTuple):
@@ -40,6 +48,7 @@ NOT_NEGATIVE = Domain("finite and not negative", 0)
 POSITIVE = Domain("finite and positive", 0, open_ends="(")
 PROBABILITY = Domain("from 0 to 1", 0, 1)
 COUNT = Domain("a whole number from 0 to 2**63 - 1", 0, (1 << 63) - 1, is_whole=True)
+_EXACT = Domain("", 1 - EXACT_INTEGERS, EXACT_INTEGERS - 1)
 
 
 def _exact(name: str, item: Any) -> int | float | Fraction:
@@ -52,20 +61,25 @@ def _exact(name: str, item: Any) -> int | float | Fraction:
     return item
 
 
-def read(name: str, given: Any) -> NDArray[Any]:
-    """An array that float64 holds exactly, one of integers, or one of Python's exact numbers."""
-    if np.ma.is_masked(given):
-        raise ParameterError(f"{name} has masked values. Fill them in first")
+def array_of(name: str, given: Any) -> NDArray[Any]:
     try:
-        array = np.asarray(given)
+        return np.asarray(given)
     except ValueError:
         raise ParameterError(f"{name} is ragged: its rows differ in length") from None
+
+
+def read(name: str, given: Any) -> NDArray[Any]:
+    """An array that float64 holds exactly, one of integers, or one of Python's exact numbers."""
+    if hasattr(given, "_mask") and np.ma.is_masked(given):
+        raise ParameterError(f"{name} has masked values. Fill them in first")
+    array = array_of(name, given)
     if (
-        isinstance(given, list | tuple)
+        not hasattr(given, "dtype")
         and array.dtype == float
-        and (abs(array) >= EXACT_INTEGERS).any()
-    ):
-        array = np.array(given, object)  # NumPy may have rounded an integer among the floats
+        and not is_within(array, _EXACT)
+        and (np.isfinite(array) & (abs(array) >= EXACT_INTEGERS)).any()
+    ):  # an integer among the floats may have been rounded
+        array = np.array(given.astype(object) if hasattr(given, "astype") else given, object)
     if array.dtype.kind in "biuf" and array.dtype.itemsize <= 8:
         return array
     if array.dtype.kind not in "Of":
@@ -80,32 +94,48 @@ def refuse(name: str, values: Any, is_bad: Any, rule: str) -> NoReturn:
     values, is_bad = np.broadcast_arrays(values, np.asarray(is_bad, bool))
     place = tuple(map(int, np.unravel_index(is_bad.argmax(), is_bad.shape)))
     index = f"[{', '.join(map(str, place))}]" * bool(place)
-    value = values[place]
+    value = values.item(place)
     shown = str(value) if abs(value) < 1e30 or isinstance(value, float) else "out of range"
-    raise ParameterError(f"{name}{index} is {shown[:40]}, but it must be {rule}")
+    error = ParameterError if abs(value) < 1 << 63 else ParameterOverflowError
+    raise error(f"{name}{index} is {shown[:40]}, but it must be {rule}")
+
+
+def extremes(array: NDArray[Any]) -> list[Any]:
+    """Python numbers, with the least and the greatest item among them, and a NaN if it has one."""
+    if array.size <= 2 or array.dtype == object:
+        return [*array.ravel().tolist()]
+    if array.size <= _SMALL:  # quicker to start, but it may copy
+        return [array.item(array.argmin()), array.item(array.argmax())]
+    return [array.min().item(), array.max().item()]
 
 
 def is_within(array: NDArray[Any], domain: Domain) -> bool:
-    """In two passes and no copy. A NaN spreads to both."""
-    if array.dtype == object or array.size <= 1:
-        return all(map(domain.holds, array.reshape(-1).tolist()))
-    return bool(domain.holds(array.min().item()) and domain.holds(array.max().item()))
+    return all(map(domain.holds, extremes(array)))
 
 
 def outside(array: NDArray[Any], domain: Domain) -> NDArray[np.bool_]:
     with np.errstate(all="ignore"):
-        return ~np.asarray(
-            domain.holds(array.astype(float) if array.dtype.kind == "f" else array), bool
-        )
+        # Floats would be compared with a rounded end, and that of a range of integers matters.
+        wide = object if abs(domain.high) > EXACT_INTEGERS and type(domain.high) is int else float
+        is_good = domain.holds(array.astype(wide) if array.dtype.kind in "fb" else array)
+    return ~np.asarray(is_good, bool)
+
+
+def whole(name: str, given: Any, domain: Domain) -> NDArray[Any]:
+    """Whole numbers of any size, of whatever type they came in."""
+    array = checked(name, given, Domain(*domain[:4]))
+    if array.dtype.kind in "fO" and np.any(is_odd := array % 1 != 0):
+        refuse(name, array, is_odd, domain.text)
+    return array
 
 
 def checked(name: str, given: Any, domain: Domain) -> NDArray[Any]:
-    array = read(name, given)
-    if not is_within(array, domain):
+    if domain.is_whole:
+        array = whole(name, given, domain)
+        return array.astype(np.int64) if array.dtype == object else array
+    if not is_within(array := read(name, given), domain):
         refuse(name, array, outside(array, domain), domain.text)
-    if domain.is_whole and array.dtype.kind in "fO" and np.any(is_odd := array % 1 != 0):
-        refuse(name, array, is_odd, domain.text)
-    return array.astype(np.int64) if domain.is_whole and array.dtype == object else array
+    return array
 
 
 def as_floats_or_exact(array: NDArray[Any]) -> NDArray[Any]:
@@ -113,28 +143,45 @@ def as_floats_or_exact(array: NDArray[Any]) -> NDArray[Any]:
     if array.dtype == object:
         is_exact = all(abs(item) <= _LARGEST and float(item) == item for item in array.flat)
         return array.astype(float) if is_exact else array
-    exact = Domain("", -EXACT_INTEGERS, EXACT_INTEGERS)
-    return (
-        array.astype(object) if array.dtype.kind in "iu" and not is_within(array, exact) else array
-    )
+    is_wide = array.dtype.kind in "iu" and not is_within(array, _EXACT)
+    return array.astype(object) if is_wide else array
+
+
+def integer(name: str, given: Any) -> int:
+    try:
+        return operator.index(given)
+    except TypeError:
+        raise ParameterTypeError(f"{name} must be an integer, not {given!r:.40}") from None
+
+
+def count_of(name: str, given: Any) -> int:
+    if (count := integer(name, given)) < 0:
+        raise ParameterOverflowError(f"{name} is {count}, but it must not be negative")
+    return count
+
+
+def axis_of(axis: Any, array: NDArray[Any]) -> int:
+    if not -array.ndim <= (number := integer("axis", axis)) < array.ndim:
+        raise ParameterAxisError(number, array.ndim)
+    return number % array.ndim
 
 
 def shape_of(size: Any) -> tuple[int, ...]:
-    try:
-        shape = tuple(map(operator.index, size if np.iterable(size) else [size]))
-    except TypeError:
-        raise ParameterTypeError(f"size must be an integer or some, not {size!r}") from None
-    if any(length < 0 for length in shape):
-        raise ParameterError(f"size is {size}, but no length may be negative")
-    return shape
+    if type(size) is int and size >= 0:
+        return (size,)
+    lengths = list(size) if np.iterable(size) and not isinstance(size, str) else [size]
+    if any(isinstance(length, bool) for length in lengths):
+        raise ParameterTypeError(f"size must be an integer or some, not {size!r}")
+    return tuple(count_of("size", length) for length in lengths)
 
 
 def result_shape(size: Any, shapes: Sequence[tuple[int, ...]]) -> tuple[int, ...]:
-    wanted, distinct = None if size is None else shape_of(size), set(filter(None, shapes))
-    if len(distinct | {wanted} - {None}) <= 1 and (wanted is None or not distinct - {wanted}):
-        return wanted if wanted is not None else next(iter(distinct), ())
+    wanted = None if size is None else shape_of(size)
+    common = max(shapes, default=()) if wanted is None else wanted
+    if shapes.count(common) + (shapes.count(()) if common else 0) == len(shapes):
+        return common
     try:
-        shape = np.broadcast_shapes(*shapes, *[wanted] * (wanted is not None))  # type: ignore[arg-type]
+        shape = np.broadcast_shapes(*shapes, wanted or ())
     except ValueError:
         shape = None
     if shape is None or wanted not in (None, shape):
@@ -146,5 +193,5 @@ def result_shape(size: Any, shapes: Sequence[tuple[int, ...]]) -> tuple[int, ...
 def new_array(shape: tuple[int, ...], dtype: Any) -> NDArray[Any]:
     try:
         return np.empty(shape, dtype)
-    except ValueError:
-        raise ParameterError(f"{math.prod(shape):,} samples are too many for one array") from None
+    except ValueError as error:
+        raise ParameterError(f"size is too large for one array: {error}") from None

@@ -7,10 +7,11 @@ from fractions import Fraction
 from typing import Any
 
 import numpy as np
+from flint import arb
 from numpy.typing import NDArray
 
-from buffon_stream.errors import ParameterError
-from buffon_stream.generator.engine import Engine
+from buffon_stream.errors import ParameterError, ParameterTypeError
+from buffon_stream.generator.engine import Engine, pieces
 from buffon_stream.generator.parameters import (
     COUNT,
     NOT_NEGATIVE,
@@ -18,38 +19,60 @@ from buffon_stream.generator.parameters import (
     as_floats_or_exact,
     checked,
     new_array,
+    read,
     result_shape,
 )
 from buffon_stream.laws import counts, reals
-from buffon_stream.laws.samplers import sampler_of
+from buffon_stream.laws.samplers import Reals, sampler_of
 from buffon_stream.laws.weights import as_reals, later_sums
 
 _DIRICHLET, _MULTINOMIAL = sampler_of(reals.dirichlet), sampler_of(counts.multinomial)
 _OVER, _UNDER = 1e-12, 1e-6  # how far from 1 rounded probabilities may sum
+FEW = 12  # weights, which Python sums sooner than NumPy starts to
+
+
+def few_sums(weights: Reals, spans: list[slice]) -> Reals | None:
+    """The sum of each span, if the weights are floats. `fsum` rounds the exact sum once."""
+    highs, lows, radii = weights.balls.T.tolist()
+    if any(lows) or any(radii) or not sum(highs) < 1e300:
+        return None
+    balls = []
+    for span in spans:
+        high = math.fsum(terms := highs[span])
+        low = math.fsum([*terms, -high])
+        balls.append((high, low, math.ulp(low) if low else 0.0))
+    return Reals(np.array(balls), lambda index: sum(map(arb, highs[spans[index]]), arb(0)))
 
 
 def _weights(numbers: NDArray[Any]) -> list[Any]:
     """Each, the sum of those after it, and how many a row has."""
-    numbers = as_floats_or_exact(numbers)
+    numbers, count = as_floats_or_exact(numbers), numbers.shape[-1]
     weights = as_reals(numbers if numbers.dtype == object else numbers.astype(float))
-    return [weights, later_sums(weights, numbers.shape[-1]), numbers.shape[-1]]
+    is_few = numbers.size == count <= FEW
+    later = few_sums(weights, [slice(n + 1, None) for n in range(count)]) if is_few else None
+    return [weights, later or later_sums(weights, count), count]
 
 
 def dirichlet(engine: Engine, alpha: Any, size: Any) -> NDArray[np.float64]:
-    alphas, shape = checked("alpha", alpha, NOT_NEGATIVE), result_shape(size, [])
-    if alphas.ndim != 1:
-        raise ParameterError(f"alpha must be one row of numbers, not of the shape {alphas.shape}")
+    if (alphas := read("alpha", alpha)).ndim != 1:
+        error = ParameterError if alphas.ndim else ParameterTypeError
+        raise error(f"alpha must be one row of numbers, not of the shape {alphas.shape}")
+    alphas, shape = checked("alpha", alphas, NOT_NEGATIVE), result_shape(size, [])
     out = new_array((*shape, len(alphas)), np.float64)
     if out.size:
+        weights, rows = _weights(alphas), out.reshape(-1, len(alphas)).view(np.int64)
         with engine.lock:
-            rows = np.empty(math.prod(shape), np.int64)
-            engine.rows.fill(_DIRICHLET, [*_weights(alphas), out.reshape(-1).view(np.int64)], rows)
+            for run, _ in pieces([], [], shape):
+                unused = np.empty(len(rows[run]), np.int64)
+                engine.rows.fill(_DIRICHLET, [*weights, rows[run].ravel()], unused)
     return out
 
 
 def _with_remainder(pvals: NDArray[Any]) -> NDArray[Any]:
     """Shares that sum to about 1 are normalised. Otherwise the last takes the rest, as in NumPy."""
     floats = pvals.astype(float)
+    if floats.shape <= (FEW,) and floats.ndim == 1 and abs(sum(floats.tolist()) - 1) <= _OVER / 2:
+        return pvals
     if (others := floats[..., :-1].sum(-1).max(initial=0)) > 1 + _OVER:
         raise ParameterError(f"pvals sum to {others} without the last, but that must be at most 1")
     is_off = abs(floats.sum(-1) - 1) > (_UNDER if pvals.dtype == np.float32 else _OVER)
@@ -67,13 +90,16 @@ def multinomial(engine: Engine, n: Any, pvals: Any, size: Any) -> NDArray[np.int
         raise ParameterError("pvals must have at least one probability in each row")
     shape, count = result_shape(size, [trials.shape, shares.shape[:-1]]), shares.shape[-1]
     out = new_array((*shape, count), np.int64)
-    if out.size:
+    if not out.size:
+        return out
+    weights, rows = _weights(_with_remainder(shares)), out.reshape(-1, count)
+    if trials.size == 1 and shares.size == count:
+        runs: Any = ((run, (int(trials.item()), 0)) for run, _ in pieces([], [], shape))
+    else:
         starts = np.arange(0, shares.size, count).reshape(shares.shape[:-1])
-        columns = (
-            int(a.item()) if a.size == 1 else np.broadcast_to(a, shape).astype(np.int64).ravel()
-            for a in (trials, starts)
-        )
-        values = [next(columns), *_weights(_with_remainder(shares)), next(columns), out.reshape(-1)]
-        with engine.lock:
-            engine.rows.fill(_MULTINOMIAL, values, np.empty(math.prod(shape), np.int64))
+        runs = pieces([trials, starts], [np.int64] * 2, shape)
+    with engine.lock:
+        for run, (n, start) in runs:
+            unused = np.empty(len(rows[run]), np.int64)
+            engine.rows.fill(_MULTINOMIAL, [n, *weights, start, rows[run].ravel()], unused)
     return out

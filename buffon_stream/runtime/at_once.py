@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import suppress
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from numpy.typing import NDArray
@@ -17,6 +19,30 @@ from buffon_stream.runtime.kernel import Kernel, OneRoom, Room
 
 _NOT_WORTH_COMPILING = 1000  # samples
 _LARGEST_BLOCK = 1 << 20
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """A signal's handler runs just as compiled code calls back, before any `try`. Python would
+    print what it raises and drop it, and the frame would report a bare KeyboardInterrupt."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    earlier, dropped = sys.unraisablehook, []
+
+    def keep(event: sys.UnraisableHookArgs) -> None:
+        if "ctypes callback" in (event.err_msg or "") and event.exc_value:
+            dropped.append(event.exc_value)
+        else:
+            earlier(event)
+
+    try:
+        sys.unraisablehook = keep
+        yield
+    finally:
+        sys.unraisablehook = earlier
+        if dropped:
+            raise dropped.pop() from None
 
 
 class _Machine:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import struct
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -12,16 +13,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from buffon_stream.blocks.bits import Bits
+from buffon_stream.errors import RunError
 from buffon_stream.lanes import Array, Coin, Oracle, draw
 from buffon_stream.lanes.frame import Entry, Frame
 from buffon_stream.lanes.parts import Call, Column, Feed, Helper, Part, Words
-from buffon_stream.lanes.shapes import lay_out
+from buffon_stream.lanes.shapes import FIRST, SECOND, lay_out
 from buffon_stream.laws.exactly import is_filter_off
 from buffon_stream.laws.samplers import Reals, Sampler
+from buffon_stream.runtime.at_once import interruptible
 
 _OUT, _FLIP, _EXACTLY, _FIRST_ARGUMENT = range(4)  # the parts of the frame
 _MOST_ARGUMENTS = 8
 _NOT_WORTH_LOADING, _NOT_WORTH_COMPILING = 20, 400  # samples of one law in this process
+_LONG = 1 << 13  # rows
+_PLACE = struct.Struct("4q").pack_into  # a column's start and step, and those of its rests
+_BUSY = "a generator was called from inside one of its own calls, such as by a signal handler"
 _samples: Counter[Sampler] = Counter()
 Supply: TypeAlias = Callable[[int], Bits]
 
@@ -32,8 +38,10 @@ def draw_rows(out: Array, flip: Coin, exactly: Oracle, sampler: object, stop: in
 
 
 def address_of(array: NDArray[Any]) -> int:
-    address: int = array.__array_interface__["data"][0]
-    return address
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
+    except (TypeError, ValueError):  # the quick way needs it writable, contiguous and not empty
+        return array.ctypes.data
 
 
 def _entry(sampler: Sampler, count: int) -> Entry | None:
@@ -64,21 +72,27 @@ class Rows:
         self.exact_samples = 0  # those that Arb made
         self.is_filter_off = is_filter_off()
         self._ready: dict[Sampler, _Ready] = {}
-        self._job: tuple[Sampler, Sequence[Any]] | None = None
+        self.job: tuple[Sampler, Sequence[Any]] | None = None
         self._one = np.zeros(1, np.int64)
         self._cells = np.zeros(_MOST_ARGUMENTS + 2, np.int64)  # and two zeros, for a rest
         columns = [Column("whole")] * _MOST_ARGUMENTS
         parts: list[Part] = [Words(self._one), Feed(0), Helper(self._exactly), *columns]
         self._frame = Frame(None, parts, [supply])
         self.port = self._frame.ports[0]
-        self._headers = [self._frame.header(_FIRST_ARGUMENT + n) for n in range(_MOST_ARGUMENTS)]
+        self._out = self._frame.header(_OUT)
         self._start = address_of(self._cells)
-        self._pointed_elsewhere = _MOST_ARGUMENTS  # so many headers are not at their cells
+        self._no_rest = self._start + 8 * _MOST_ARGUMENTS
+        self._wholes, self._reals = self._cells.data, self._cells.view(np.float64).data
+        self._headers = [self._frame.header(_FIRST_ARGUMENT + n) for n in range(_MOST_ARGUMENTS)]
+        for number, header in enumerate(self._headers):
+            _PLACE(header, 0, self._start + 8 * number, 0, self._no_rest, 0)
+        self._homes = [(h, np.array(h).data) for h in (*self._headers, self._out)]
+        self._moved: list[tuple[memoryview, memoryview]] = []  # headers that point at arrays
 
     def _exactly(self, flip: Coin, row: int, _: int) -> int:
-        assert self._job
+        assert self.job
         self.exact_samples += 1
-        return self._job[0].exactly(self._job[1], flip, row)
+        return self.job[0].exactly(self.job[1], flip, row)
 
     def _prepared(self, sampler: Sampler, count: int) -> _Ready | None:
         if self.is_filter_off or not (entry := _entry(sampler, count)):
@@ -89,54 +103,68 @@ class Rows:
         self._ready[sampler] = _Ready(entry, pack, result)
         return self._ready[sampler]
 
-    def _point(self, number: int, *place: int) -> None:
-        header = self._headers[number]
-        header[0], header[1], header[2], header[3] = place
+    def _go_home(self) -> None:
+        for header, home in self._moved:
+            header[:] = home
+        self._moved = []
 
-    def _place(self, number: int, kind: str, value: Any) -> tuple[int, int, int, int]:
-        no_rest = self._start + 8 * _MOST_ARGUMENTS
-        if isinstance(value, Reals):
-            start, step = address_of(value.balls), value.balls.strides[0] * (len(value.balls) > 1)
-            return start, step, start + 8, step
-        if isinstance(value, np.ndarray):
-            return address_of(value), value.strides[0], no_rest, 0
-        self._cells.view(np.float64 if kind == "real" else np.int64)[number] = value
-        return self._start + 8 * number, 0, no_rest, 0
+    def _point(self, sampler: Sampler, values: Sequence[Any], out: NDArray[Any]) -> None:
+        self._go_home()
+        self._moved.append(self._homes[-1])
+        self._out[FIRST], self._out[SECOND] = address_of(out), len(out)
+        for number, value in enumerate(values):
+            if isinstance(value, np.ndarray):
+                self._moved.append(self._homes[number])
+                start, step = address_of(value), value.strides[0]
+                _PLACE(self._headers[number], 0, start, step, self._no_rest, 0)
+            elif isinstance(value, Reals):
+                self._moved.append(self._homes[number])
+                balls = value.balls
+                start, step = address_of(balls), balls.strides[0] * (len(balls) > 1)
+                _PLACE(self._headers[number], 0, start, step, start + 8, step)
+            elif sampler.kinds[number] == "real":
+                self._reals[number] = value
+            else:
+                self._wholes[number] = int(value)
 
     def fill(self, sampler: Sampler, values: Sequence[Any], out: NDArray[Any]) -> None:
         """`out` is a contiguous row of words. A value is a float, an int, an array of either with
         an item for each row, or `Reals`."""
-        self._job, words = (sampler, values), out.view(np.int64)
+        if self.job:
+            raise RunError(_BUSY)
         try:
-            if ready := self._ready.get(sampler) or self._prepared(sampler, len(out)):
-                self._pointed_elsewhere = max(self._pointed_elsewhere, len(values))
-                for number, (kind, value) in enumerate(zip(sampler.kinds, values, strict=False)):
-                    self._point(number, *self._place(number, kind, value))
-                self._frame.entry = ready.entry
-                self._frame.replace(_OUT, words)
-                self._frame.run(len(out))
-            else:
+            self.job = sampler, values
+            if not (ready := self._ready.get(sampler) or self._prepared(sampler, len(out))):
+                words = out.view(np.int64)
                 for row in range(len(out)):
                     words[row] = self._exactly(self.port, row, 0)
+                return
+            self._point(sampler, values, out)
+            self._frame.entry = ready.entry
+            if len(out) < _LONG:
+                self._frame.run(len(out))
+            else:
+                with interruptible():
+                    self._frame.run(len(out))
         finally:
-            self._job = None
-            self._frame.replace(_OUT, self._one)
+            self.job = None
 
     def one(self, sampler: Sampler, values: Sequence[Any]) -> Any:
         """As `fill`, for one row of floats and ints, and quicker."""
-        if not (ready := self._ready.get(sampler)):
-            self.fill(
-                sampler, values, out := np.empty(1, np.float64 if sampler.rounding else np.int64)
-            )
+        if self.job or not (ready := self._ready.get(sampler)):
+            out = np.empty(1, np.float64 if sampler.rounding else np.int64)
+            self.fill(sampler, values, out)
             return out.item()
-        while self._pointed_elsewhere:
-            self._pointed_elsewhere = number = self._pointed_elsewhere - 1
-            self._point(number, *self._place(number, "whole", 0))
-        self._job, frame = (sampler, values), self._frame
-        frame.entry, pack, result = ready
-        pack(*values)
-        frame.run(1)
-        return result[0]
+        try:
+            self.job, frame = (sampler, values), self._frame
+            if self._moved:
+                self._go_home()
+            frame.entry, pack, result = ready
+            pack(*values)
+            frame.run(1)
+            return result[0]
+        finally:
+            self.job = None
 
     def close(self) -> None:
         self._frame.close()
