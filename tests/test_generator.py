@@ -139,6 +139,7 @@ def test_sure_results(rng, call, expected):
         ("normal([nan, 10**400])", r"loc\[1\] is out of range"),
         ("normal(np.ma.array([1, 2], mask=[0, 1]))", "masked"),
         ("bernoulli(np.append(np.zeros(5000), nan))", r"p\[5000\] is nan"),
+        ("poisson(np.append(np.ones(5000), [-0.0, -5e-324]))", r"lam\[5001\] is -5e-324"),
         ("choice(2, logits=[-inf, -inf])", "no item"),
     ],
 )

@@ -144,18 +144,18 @@ def _close(source: _Source, rows: Rows, process: int) -> None:
 
 
 def pieces(
-    arrays: Sequence[NDArray[Any]], types: Sequence[Any], shape: tuple[int, ...]
+    arrays: Sequence[NDArray[Any]], types: Sequence[Any], shape: tuple[int, ...], most: int = BATCH
 ) -> Iterator[tuple[slice, Sequence[NDArray[Any]]]]:
     """Runs of the items of a shape in C order, with each array broadcast to the run and cast."""
     size, start = math.prod(shape), 0
     if all(array.shape == (size,) for array in arrays):
-        for start in range(0, size, BATCH):
-            run = slice(start, start + BATCH)
+        for start in range(0, size, most):
+            run = slice(start, start + most)
             yield run, [a[run].astype(t, copy=False) for a, t in zip(arrays, types, strict=True)]
         return
     flags: Any = ["external_loop", "buffered", "zerosize_ok", "refs_ok"]
     spread = [np.broadcast_to(array, shape) for array in arrays]
-    for step in np.nditer(spread, flags, None, types, "C", "unsafe", buffersize=BATCH):
+    for step in np.nditer(spread, flags, None, types, "C", "unsafe", buffersize=most):
         parts: Any = step if len(arrays) > 1 else [step]
         yield slice(start, start := start + len(parts[0])), parts
 

@@ -252,7 +252,7 @@ class Generator:
 
     def bernoulli(self, p: Numbers, size: Size = None) -> Any:
         """True with probability `p`."""
-        if not (isinstance(p, np.ndarray) and p.dtype.char in "efd" and p.size > 256):
+        if not (isinstance(p, np.ndarray) and p.dtype.char in "efd" and p.size > 2048):
             return methods.BERNOULLI.draw(self._engine, size, (p,))
         p = checked("p", p, PROBABILITY)
         out = new_array(result_shape(size, [p.shape]), np.bool_)

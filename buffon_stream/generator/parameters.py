@@ -110,6 +110,11 @@ def extremes(array: NDArray[Any]) -> list[Any]:
 
 
 def is_within(array: NDArray[Any], domain: Domain) -> bool:
+    if array.size > _SMALL and array.dtype == float and domain.low == 0 and domain.holds(0):
+        # One pass may do: as words, floats keep their order, with NaNs and negatives above them.
+        top = float(array.view(np.uint64).max().view(float))
+        if top > 0 and domain.holds(top):
+            return True
     return all(map(domain.holds, extremes(array)))
 
 

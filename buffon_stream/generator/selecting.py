@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from buffon_stream.algebra.float_balls import Ball, fine
 from buffon_stream.errors import ParameterError, ParameterTypeError
-from buffon_stream.generator.engine import Engine, pieces
+from buffon_stream.generator.engine import BATCH, Engine, pieces
 from buffon_stream.generator.parameters import (
     NOT_NEGATIVE,
     Domain,
@@ -187,12 +187,12 @@ def choice(
 def fill_with_bernoullis(engine: Engine, p: NDArray[Any], out: NDArray[np.bool_]) -> None:
     """A float's digits in base 256 are exact. A fair byte settles all but one in 256 by the
     first."""
-    for run, (part,) in pieces([p], [np.float64], out.shape):
-        scaled = part * 256
-        digits = scaled.astype(np.int16)  # 256 for a sure thing
-        fair = engine.take_bytes(len(part))
-        heads = np.less(fair, digits, out=out.ravel()[run])
-        if len(undecided := (fair == digits).nonzero()[0]):
+    for run, (part,) in pieces([p], [np.float64], out.shape, 8 * BATCH):
+        gaps = np.empty(len(part), np.int16)  # the digit of 1 is 256
+        np.multiply(part, 256.0, out=gaps, casting="unsafe")
+        gaps -= engine.take_bytes(len(part))
+        heads = np.greater(gaps, 0, out=out.ravel()[run])
+        if len(undecided := (gaps == 0).nonzero()[0]):
             later = np.empty(len(undecided), np.int64)
-            engine.rows.fill(_BERNOULLI, [scaled[undecided] - digits[undecided]], later)
+            engine.rows.fill(_BERNOULLI, [np.modf(part[undecided] * 256)[0]], later)
             heads[undecided] = later
