@@ -157,6 +157,8 @@ def _to_format(digits: int, largest: int, is_down: bool) -> Callable[[int, int],
         halves = _shifted(mantissa, exponent - unit + 1)
         is_tie = mantissa != 0 and exponent - unit == -1  # Arb's mantissas are odd
         units = halves >> 1 if is_down or (is_tie and not halves & 2) else halves + 1 >> 1
+        if is_down and mantissa > 0 and unit > largest - digits:
+            units, unit = (1 << digits) - 1, largest - digits
         size = math.inf if units.bit_length() + unit > largest else math.ldexp(abs(units), unit)
         return math.copysign(size, (mantissa > 0) - (mantissa < 0))
 

@@ -6,8 +6,9 @@ it takes part in is rough. A bare float has no radius either.
 Every bound rests on three facts of IEEE arithmetic, with U = 2**-53:
 
 1. A result r of + - * / or a square root is off by at most U*|r|, or by 2**-1075 where it
-underflows. 2. `two_sum` is exact. `product_error` is exact, or off by a few times 2**-1074. 3. An
-overflow gives an infinity or a NaN. It reaches the radius, and then no question is settled.
+   underflows.
+2. `two_sum` is exact. `product_error` is exact, or off by a few times 2**-1074.
+3. An overflow gives an infinity or a NaN. It reaches the radius, and then no question is settled.
 
 A radius is itself worked out in floats, by at most 20 steps on positive terms. `_up` covers their
 rounding, and every underflow.

@@ -68,9 +68,9 @@ def _log_two() -> Ball:
 def _series(coefficients: Sequence[float], x: Ball) -> Ball:
     """A power series at |x| ≤ 2**-8, given its first terms. No coefficient may exceed the first, c.
 
-    Its slope is under 1.01*c. The terms left out add under 1.01*c*|x|**count, which the callers
-    keep under U*c. The first coefficient and the last addition are each off by 1.01*U*c at most,
-    and all other roundings are multiplied by x, which leaves them under 0.02*U*c.
+    Its slope is under 1.01*c. The callers keep the terms left out under 1.5*U*c. The first
+    coefficient and the last addition are each off by 1.01*U*c at most, and all other roundings are
+    multiplied by x, which leaves them under 0.02*U*c.
     """
     total: Float = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
@@ -93,7 +93,7 @@ def _scaled(a: Ball, power: Float) -> Ball:
 
 
 _POWERS = Table(lambda step: arb(2) ** (arb(step) / _STEPS), _STEPS)
-# Of (exp(x) - 1 - x - x**2/2) / x**3. The first term left out is x**5/8!, under U/6 by itself.
+# Of (exp(x) - 1 - x - x**2/2) / x**3. The first term left out is x**5/8!, under 1.22*U/6.
 _EXP_TAIL = [1 / math.factorial(k) for k in range(3, 8)]
 
 

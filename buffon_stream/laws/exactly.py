@@ -7,6 +7,7 @@ ever drawn afresh, so the sample is the one that the uniforms' endless digits gi
 
 from __future__ import annotations
 
+import itertools
 import os
 from collections.abc import Callable
 from typing import Any
@@ -20,6 +21,9 @@ from buffon_stream.errors import RunError, UsageError
 from buffon_stream.lanes import low_bits
 
 _FIRST_PRECISION, _FURTHER_DIGITS = 320, 32
+# The two parts of a float ball may lie 2,098 bits apart. Arb must try as many before it draws a
+# digit, or it would draw where the floats had an answer.
+_SPAN_OF_FLOATS = 2100 + _FIRST_PRECISION
 
 
 def is_filter_off() -> bool:
@@ -75,17 +79,20 @@ class _Replay:
 def exactly(sample: Callable[[Flips], int], flip: Any) -> int:
     """`sample` works out its arguments at the working precision, and tosses only what it is
     given."""
-    replay, bits = _Replay(flip), _FIRST_PRECISION
-    while bits <= limits.PRECISION:
-        replay.rewind()
-        try:
-            with precision(bits):
-                return sample(replay)
-        except _Dry as dry:
-            replay.fetch(*dry.args)
-        except Undecided:
+    replay = _Replay(flip)
+    later = range(_FIRST_PRECISION + 2 * _FURTHER_DIGITS, limits.PRECISION + 1, 2 * _FURTHER_DIGITS)
+    for attempt, bits in enumerate(itertools.chain((_FIRST_PRECISION, _SPAN_OF_FLOATS), later)):
+        if attempt > 1:
             replay.extend()
-            bits += 2 * _FURTHER_DIGITS
+        while True:
+            replay.rewind()
+            try:
+                with precision(bits):
+                    return sample(replay)
+            except _Dry as dry:
+                replay.fetch(*dry.args)
+            except Undecided:
+                break
     raise RunError(
         f"a sample is not settled by {limits.PRECISION:,} bits. Either the fair bits are not "
         "random, or a parameter is a simpler number in disguise"
