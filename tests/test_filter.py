@@ -245,7 +245,7 @@ def test_other_calls_are_the_same_without_floats(name, monkeypatch):
 
 def test_without_floats_no_ball_decides_a_weighted_choice(monkeypatch):
     def picks():
-        return bs.default_rng(3).choice(3, WORTH_COMPILING, weights=[1.0, 2.0, 5.0]).tolist()
+        return bs.default_rng(3).choice(200, WORTH_COMPILING, weights=range(1, 201)).tolist()
 
     right = picks()
     monkeypatch.setattr("buffon_stream.laws.weights._sums", lambda balls: np.cumsum(balls[::-1], 0))
