@@ -21,7 +21,17 @@ from buffon_stream import lanes, limits
 from buffon_stream.errors import ExpressionError
 from buffon_stream.lanes import Coin, Register, RoundNumber, Step, toss
 from buffon_stream.lanes.drivers import Drive, play_rounds, repeat_trials
-from buffon_stream.lanes.parts import Call, Constant, Feed, Memory, Part, Results, Scratch, Shortcut
+from buffon_stream.lanes.parts import (
+    Call,
+    Constant,
+    Feed,
+    Memory,
+    OnFlips,
+    Part,
+    Results,
+    Scratch,
+    Shortcut,
+)
 
 
 def signature_of(function: Callable[..., Any]) -> inspect.Signature:
@@ -189,6 +199,8 @@ def wire(root: Node, drive: Drive = Drive.LOOP) -> Call:
             return tuple(part(node, bags) for node in argument)
         if isinstance(argument, Node):
             return call(argument, bags) if argument.is_inlined else feeds[argument]
+        if isinstance(argument, OnFlips):
+            return argument.part(feeds[FLIP])
         return bags[argument.number] if isinstance(argument, Variable) else argument
 
     def call(node: Node, bags: Mapping[int, Scratch]) -> Call:

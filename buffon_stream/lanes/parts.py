@@ -140,6 +140,15 @@ class Column(Constant):
 
 
 @dataclass(frozen=True, eq=False)
+class OnFlips(Constant):
+    """A part that can be made only once the task's fair channel is known."""
+
+    part: Callable[[Feed], Part]
+    key: str = ""
+    meaning: Any = None
+
+
+@dataclass(frozen=True, eq=False)
 class Call:
     """A machine with its parts: a coin. The lanes are its last argument."""
 

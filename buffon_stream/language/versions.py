@@ -14,6 +14,7 @@ from buffon_stream.lanes.parts import LazyTable
 from buffon_stream.laws import recycling
 from buffon_stream.laws.dice import by_handfuls, dice
 from buffon_stream.laws.inversion import by_whole_windows, invert
+from buffon_stream.laws.tasks import on_certified_floats
 from buffon_stream.machines.combinators import ALWAYS, NEVER
 from buffon_stream.machines.numbers import binary
 from buffon_stream.machines.schema import schema, schema_value, without_empty_trials
@@ -42,7 +43,7 @@ def _quick(node: Node) -> Node:
             return by_handfuls(top)
         case () if node.machine.function is rama:
             return applied(rama_by_rounds)
-    return by_whole_windows(node) if node.machine.function is invert else node
+    return by_whole_windows(node) if node.machine.function is invert else on_certified_floats(node)
 
 
 def _second_version(bits_are_dear: bool, node: Node) -> Node:

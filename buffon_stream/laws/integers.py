@@ -10,7 +10,7 @@ import numpy as np
 from flint import acb, arb
 
 from buffon_stream.algebra.balls import approximate, ball, floor, sign
-from buffon_stream.algebra.forms import ONE, ZERO, Form, short_key
+from buffon_stream.algebra.forms import ONE, ZERO, Form, as_form, short_key
 from buffon_stream.algebra.text import show
 from buffon_stream.graph.catalogue import (
     Scaled,
@@ -32,6 +32,7 @@ from buffon_stream.lanes import (
     toss,
     toss_nth,
 )
+from buffon_stream.laws import counts
 from buffon_stream.laws.dice import dice
 from buffon_stream.laws.inversion import listed
 from buffon_stream.laws.masses import Law, weighted
@@ -43,9 +44,11 @@ Weights: TypeAlias = tuple[Callable[[int], arb], arb]
 _ENTROPY = "about its entropy in flips"
 
 
-def _known_law(name: str, parameters: list[Form], *facts: Any, **support: Any) -> Node:
+def _known_law(name: str, law: Any, values: list[Form | int], *facts: Any, **support: Any) -> Node:
+    parameters = list(map(as_form, values))
     key = f"{name}({', '.join(parameter.key for parameter in parameters)})"
-    return sampler(Law(key, f"{name}({', '.join(map(show, parameters))})", *facts, **support))
+    text = f"{name}({', '.join(map(show, parameters))})"
+    return sampler(Law(key, text, *facts, sampler=(law, *values), **support))
 
 
 def _log_factorial(n: int) -> arb:
@@ -92,7 +95,7 @@ def geometric(x: Form | Node) -> Node:
         base = ball(x)
         return lambda r: base**r, 1 / ball(1 - x)
 
-    return _known_law("geometric", [x], approximate(x / (1 - x)), weights)
+    return _known_law("geometric", counts.geometric, [x], approximate(x / (1 - x)), weights)
 
 
 @kernel(
@@ -129,7 +132,7 @@ def logarithmic(x: Form | Node) -> Node:
 
     p, q = approximate(x), approximate(1 - x)
     mean = p / q / -math.log(q) if 0 < q < 1 else 1.0
-    return _known_law("logarithmic", [x], mean, weights, mode=1, lowest=1)
+    return _known_law("logarithmic", counts.logseries, [x], mean, weights, mode=1, lowest=1)
 
 
 def thin(trials: Coin, x: Coin, out: Array, lanes: int) -> None:
@@ -162,7 +165,7 @@ def poisson(rate: Scaled) -> Node:
 
     if sign(c) == 0:
         return node(constant, 0)
-    law = _known_law("poisson", [c], approximate(c), weights, mode=floor(c))
+    law = _known_law("poisson", counts.poisson, [c], approximate(c), weights, mode=floor(c))
     return law if rate.coin is None else node(thinned_poisson, law, rate.coin)
 
 
@@ -197,8 +200,10 @@ def binomial(n: int, x: Form | Node) -> Node:
 
         return weight, arb(1)
 
-    facts = [ONE * n, x], n * approximate(x), weights
-    return _known_law("binomial", *facts, mode=floor(x * (n + 1)), highest=n)
+    facts = n * approximate(x), weights
+    return _known_law(
+        "binomial", counts.binomial, [n, x], *facts, mode=floor(x * (n + 1)), highest=n
+    )
 
 
 @named("beyond", _ENTROPY)
@@ -210,7 +215,9 @@ def discrete_laplace(scale: Form) -> Node:
         rate = ball(1 / scale)
         return lambda k: (-abs(k) * rate).exp(), 1 / (rate / 2).tanh()
 
-    return _known_law("discrete_laplace", [scale], 0.0, weights, lowest=None)
+    return _known_law(
+        "discrete_laplace", counts.discrete_laplace, [scale], 0.0, weights, lowest=None
+    )
 
 
 @named("beyond", _ENTROPY)
@@ -223,7 +230,9 @@ def discrete_gaussian(sigma: Form) -> Node:
         whole = acb.modular_theta(acb(0), acb(0, rate / arb.pi()))[2].real
         return lambda k: (-k * k * rate).exp(), whole
 
-    return _known_law("discrete_gaussian", [sigma], 0.0, weights, lowest=None)
+    return _known_law(
+        "discrete_gaussian", counts.discrete_gaussian, [sigma], 0.0, weights, lowest=None
+    )
 
 
 @named("beyond", "at most log2(n) + 2 flips on average")

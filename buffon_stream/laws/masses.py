@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from flint import arb
@@ -25,7 +25,8 @@ class Law:
     """A law on the integers from `lowest` to `highest`, where None is no limit.
 
     `weights()` gives a function proportional to the mass, and its sum, as balls at the working
-    precision. If the law may be too wide to list, its mass must fall on both sides of `mode`.
+    precision. If the law may be too wide to list, its mass must fall on both sides of `mode`, and
+    `sampler` is its function in `counts`, and then that function's arguments.
     """
 
     key: str
@@ -35,6 +36,7 @@ class Law:
     mode: int = 0
     lowest: int | None = 0
     highest: int | None = None
+    sampler: tuple[Any, ...] = ()
 
     def side(self, direction: int) -> Iterable[int]:
         """The mode and the values above it, or the values below it."""
