@@ -10,8 +10,8 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from decimal import Decimal
 from fractions import Fraction
-from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -27,6 +27,9 @@ from buffon_stream.language.meaning import CONSTANTS, Scope, check_calls
 from buffon_stream.language.parser import parse
 from buffon_stream.sources.specs import Entropy
 from buffon_stream.sources.spellings import ACCEPTED, shown, toss_of_value
+
+if TYPE_CHECKING:
+    from buffon_stream.generator.stepping import Stepper
 
 _ALIVE: weakref.WeakSet[Compiled] = weakref.WeakSet()
 _KEPT_PLANS = 64
@@ -54,6 +57,12 @@ def _exact(name: str, value: Any) -> tuple[int, int]:
     ):
         return value.as_integer_ratio()
     raise UsageError(f"{name} must be a finite number or a function to toss, not {shown(value)}")
+
+
+def _as_given(value: Any, top: int, bottom: int) -> int | float | Fraction:
+    if isinstance(value, float):
+        return float(value)
+    return top if bottom == 1 else Fraction(top, bottom)
 
 
 class Compiled:
@@ -103,6 +112,7 @@ class Compiled:
         self._fair.drop_chunk()
         self._bytes = iter(self._fair)
         self._plans.clear()
+        vars(self).pop("_stepper", None)
 
     def _plan(self, numbers: Numbers) -> _Plan:
         if numbers in self._plans:
@@ -156,7 +166,18 @@ class Compiled:
             raise UsageError(f"draw needs {', '.join(n for n in self._names if n not in given)}")
         self._coins = given
         numbers = [(n, *_exact(n, given[n])) for n in self._names if not callable(given[n])]
-        return self._plan(tuple(numbers)).draw()
+        # A seed's draws are the planned machine's. Without one, only the first numbers are planned.
+        if self._seed is not None or not self._plans or tuple(numbers) in self._plans:
+            return self._plan(tuple(numbers)).draw()
+        return self._stepper.draw({n: _as_given(given[n], top, low) for n, top, low in numbers})
+
+    @cached_property
+    def _stepper(self) -> Stepper:
+        from buffon_stream.generator.engine import Engine
+        from buffon_stream.generator.stepping import Stepper
+
+        engine = Engine(Entropy.of(None, None, None))
+        return Stepper(engine, self._expression, lambda name: _toss_of(name, self._coins[name]()))
 
 
 def _two_coin_draw(

@@ -185,7 +185,7 @@ class Scope:
         name, operands = expression.value, expression.operands
         custom = name if isinstance(name, Custom) else self.machines.get(name)
         if custom:
-            given = _bind(expression, custom.usage, custom.signature)
+            given = bind(expression, custom.usage, custom.signature)
             return custom.applied(
                 self.key_of(custom, custom.name), list(map(self.as_coin, given.values()))
             )
@@ -200,7 +200,7 @@ class Scope:
             )
             raise _unknown_machine(name, self.machines)
         entry = CATALOGUE[name]
-        given = _bind(expression, entry.usage, entry.signature)
+        given = bind(expression, entry.usage, entry.signature)
         return entry.build(*(self._argument(p, given) for p in entry.signature.parameters.values()))
 
     def as_body(self, body: Expression, w: Expression) -> Body:
@@ -248,12 +248,12 @@ def check_calls(whole: Expression) -> None:
         if part.kind == "call" and isinstance(name := part.value, str):
             with _at(part):
                 if name in CATALOGUE:
-                    _bind(part, CATALOGUE[name].usage, CATALOGUE[name].signature)
+                    bind(part, CATALOGUE[name].usage, CATALOGUE[name].signature)
                 elif name not in FUNCTIONS and name != "flip":
                     raise _unknown_machine(name)
 
 
-def _bind(call: Expression, usage: str, signature: inspect.Signature) -> dict[str, Expression]:
+def bind(call: Expression, usage: str, signature: inspect.Signature) -> dict[str, Expression]:
     plain = len(call.operands) - len(call.keywords)
     require(len(set(call.keywords)) == len(call.keywords), "an argument is given twice")
     keywords = dict(zip(call.keywords, call.operands[plain:], strict=True))
