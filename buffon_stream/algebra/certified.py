@@ -45,6 +45,12 @@ exp, expm1 = _both(float_series.exp, "exp"), _both(float_series.expm1, "expm1")
 log, log1p = _both(float_series.log, "log"), _both(float_series.log1p, "log1p")
 
 
+@in_floats(lambda n: float_balls.rough(float_series.log_two()) * to_float(n))
+def log_of_power_of_two(n: int) -> Real:
+    """n is below 2**53."""
+    return arb.const_log2() * n
+
+
 @in_floats(square_root)
 def root(x: float) -> float:
     """A plain float's, correctly rounded: for choices that do not change a law."""

@@ -60,7 +60,7 @@ class Table:
 
 
 @cache
-def _log_two() -> Ball:
+def log_two() -> Ball:
     with precision(_TABLE_BITS):
         return Ball(*map(np.float64, parts_of(arb(2).log())))
 
@@ -103,7 +103,7 @@ def _exp_parts(x: Ball) -> tuple[Ball, Ball]:
     steps = whole_part(middle * (_STEPS / 0.6931471805599453) + 0.5)  # any whole number would do
     is_in_range = abs(middle) < 705.0
     step = to_integer(where(is_in_range, steps, 0.0))
-    r = x - _log_two() * (steps / _STEPS)
+    r = x - log_two() * (steps / _STEPS)
     near, square = rough(r), r * r
     tail = rough(square) * near * _series(_EXP_TAIL, near)
     power = _POWERS.at(step)
@@ -146,7 +146,7 @@ def _log(y: Ball, above_one: Ball | None) -> Ball:
         z = either((exponent == 0) & (step == _STEPS // 4), above_one, z)
     near, square = rough(z), z * z
     tail = rough(square) * near * _series(_LOG_TAIL, near)
-    constant = _log_two() * to_float(exponent) + _LOGS.at(step)
+    constant = log_two() * to_float(exponent) + _LOGS.at(step)
     return only_if(is_in_range, constant + (z - (square * 0.5 - fine(tail))))
 
 

@@ -152,6 +152,7 @@ def _together(engine: Engine, law: Any, columns: Columns, out: NDArray[Any]) -> 
     """Draws the rows whose arguments are certainly in their domains, and lists the others."""
     balls = {name: _as_ball(column) for name, column in columns.items()}
     is_clear, values = np.ones(len(out), bool), []
+    value: Any
     for formula, domain in law.arguments:
         if domain.is_whole and formula.kind == "name" and formula.value in columns:
             value = columns[formula.value]

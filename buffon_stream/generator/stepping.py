@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from buffon_stream.algebra.balls import precision
+from buffon_stream.algebra.balls import floor_of, precision
 from buffon_stream.algebra.forms import as_form
 from buffon_stream.analysis.scalar import Sample, scalar_machine
 from buffon_stream.errors import ExpressionError
@@ -80,7 +80,7 @@ def argument(formula: Expression, domain: Domain, numbers: Mapping[str, Any]) ->
         if not domain.holds(value := in_one_row(formula, numbers)):
             return None
         if domain.is_whole:
-            return int(value.unique_fmpz()) if value.is_integer() else None
+            return floor_of(value) if value.is_integer() else None
         parts = parts_of(value)
     if parts[1] == parts[2] == 0:
         return parts[0]

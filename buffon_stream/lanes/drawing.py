@@ -65,7 +65,13 @@ def emit_take(context: Any, builder: Any, port: Any, count: Any) -> Any:
     with cgutils.if_unlikely(builder, builder.icmp_signed(">", end, load(builder, port, SECOND))):
         store(builder, end, port, SERVED, "wanted")
         context.call_conv.return_exc(builder)
-    bits = emit_peek(builder, port)
+    # One load from the cursor's byte holds 57 bits. The count is mostly a constant.
+    cursor = load(builder, port, FIRST, "cursor")
+    near = load(builder, builder.inttoptr(builder.lshr(cursor, WORD(3)), POINTER), 0, "bits")
+    near.align = 1
+    is_near = builder.icmp_signed("<=", count, WORD(57))
+    shifted = builder.lshr(near, builder.and_(cursor, WORD(7)))
+    bits = builder.select(is_near, shifted, emit_peek(builder, port))
     emit_skip(builder, port, count)
     return builder.and_(bits, builder.sub(builder.shl(WORD(1), count), WORD(1)))
 

@@ -24,18 +24,20 @@ from buffon_stream.algebra.certified import (
     Real,
     leave_to_arb_unless,
     less,
-    log,
+    log_of_power_of_two,
     log1p,
     root,
     rough,
     stirling_rest,
 )
-from buffon_stream.lanes import take
+from buffon_stream.lanes import lowest, take
 from buffon_stream.lanes.floats import apart
 from buffon_stream.laws.selections import below
 from buffon_stream.laws.ziggurats import standard_exponential
 
 _MARGIN = 2.0**-10
+_RUN_FLIPS = 8  # searched at once for the head that ends a run
+_EXACT = 1 << 52  # a float holds every integer near those below this
 ABSENT = 0  # in place of a factorial that a law does not have
 _SMOOTH = 8  # from here on, a factorial is close enough to its parabola to try that first
 
@@ -47,16 +49,15 @@ def step_width(spread: float) -> int:
 
 def propose(flip: Flips, width: int) -> tuple[int, Real]:
     """An offset j under the envelope, and a level. Keep j if the level + g(j) is positive."""
-    cell, halvings = below(flip, 6 * width), 0
-    j = cell >> 1
-    if j >= 2 * width:
-        halvings = 1
-        while take(flip, 1):
-            halvings += 1
-        leave_to_arb_unless((halvings + 2.0) * width < 2.0**63 - 2.0**20)
-        j += (halvings - 1) * width
-    level = rough(standard_exponential(flip)) + (log(rough(2.0)) * (halvings * 1.0) - _MARGIN)
-    return -1 - j if cell & 1 else j, level
+    cell, run, further = below(flip, 6 * width), take(flip, _RUN_FLIPS), 0
+    while run == 0:
+        run, further = take(flip, _RUN_FLIPS), further + _RUN_FLIPS
+    further += lowest(run)
+    leave_to_arb_unless((further + 3.0) * width < 2.0**63 - 2.0**20)
+    is_beyond = (cell >= 4 * width) * 1  # it is multiplied in, as a CPU could not foresee a branch
+    j = (cell >> 1) + is_beyond * further * width
+    lift = log_of_power_of_two(is_beyond * (further + 1)) - _MARGIN
+    return j ^ -(cell & 1), rough(standard_exponential(flip)) + lift
 
 
 @apart
@@ -69,11 +70,7 @@ def _bend(c: int, j: int) -> Real:
     return main + (stirling_rest(c + j) - stirling_rest(c))
 
 
-def _inverse(c: int) -> Real:
-    return rough(0.0) if c == ABSENT else 1.0 / rough(c)
-
-
-def _plain_inverse(c: int) -> float:
+def _inverse(c: int) -> float:
     return 0.0 if c == ABSENT else 1.0 / (c * 1.0)
 
 
@@ -83,26 +80,23 @@ def offset_from_mode(flip: Flips, tilt: Real, up: int, up2: int, down: int, down
     A bend is Σ log(1 + i/C), over i from 0 to j - 1 or, negated, from j to -1. Each term is within
     i**2 / (2C*(C - J)) of i/C, so the bend is within (J + 1)**3 / (6C*(C - J)) of j*(j - 1)/2C.
     Where every C ≥ 8, the tilt is above -1/2, so its log1p is within tilt**2 of it. Those bounds
-    settle most trials. They never change which are kept.
+    settle most trials, and never change which are kept. The parabola is summed in plain floats, off
+    by under 2**-49 * (J + 1)**2 / C. Its bound allows for that, and has 2% to spare for its own.
     """
-    curvature = (
-        _plain_inverse(up) + _plain_inverse(up2) + _plain_inverse(down) + _plain_inverse(down2)
-    )
-    width = step_width(root(1.0 / curvature))
     ups, downs = _inverse(up) + _inverse(up2), _inverse(down) + _inverse(down2)
-    lowest, highest = min(up, up2 or up), min(down, down2 or down)
-    least = min(lowest, highest or lowest)
+    width = step_width(root(1.0 / (ups + downs)))
+    fewest_up, fewest_down = min(up, up2 or up), min(down, down2 or down)
+    least = min(fewest_up, fewest_down or fewest_up)
     while True:
         j, level = propose(flip, width)
-        if j <= -lowest or (highest != ABSENT and j >= highest):
+        if j <= -fewest_up or (fewest_down != ABSENT and j >= fewest_down):
             continue
-        if least >= _SMOOTH and abs(j) < least:
-            x, size = rough(j), rough(abs(j) + 1)
-            guess = level + x * (tilt - ((x - 1.0) * ups + (x + 1.0) * downs) * 0.5)
-            doubt = size * (
-                size * size * (ups + downs) / (rough(least - abs(j)) * 6.0) + tilt * tilt
-            )
-            if less(doubt, abs(guess)):
+        if least >= _SMOOTH and abs(j) < min(least, _EXACT):
+            x, size = j * 1.0, abs(j) + 1.0
+            parabola = x * ((x - 1.0) * ups + (x + 1.0) * downs) * 0.5
+            bend_doubt = size * size * (ups + downs) * (size / (least - abs(j)) * 0.17 + 2.0**-48)
+            guess = level + tilt * x - parabola
+            if less(tilt * tilt * size + bend_doubt, abs(guess)):
                 if less(0.0, guess):
                     return j
                 continue

@@ -48,7 +48,7 @@ def _known_law(name: str, law: Any, values: list[Form | int], *facts: Any, **sup
     parameters = list(map(as_form, values))
     key = f"{name}({', '.join(parameter.key for parameter in parameters)})"
     text = f"{name}({', '.join(map(show, parameters))})"
-    return sampler(Law(key, text, *facts, sampler=(law, *values), **support))
+    return sampler(Law(key, text, *facts, **support | {"sampler": (law, *values)}))
 
 
 def _log_factorial(n: int) -> arb:

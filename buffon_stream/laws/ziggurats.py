@@ -126,9 +126,9 @@ def _in_the_tail(flip: Flips, law: int) -> tuple[bool, Real]:
 def _half(flip: Flips, law: int) -> tuple[Real, int]:
     """The variate, and a flip that is left over."""
     while True:
-        word = take(flip, HIGH_BITS + LAYER_BITS + 1)
+        word = take(flip, LOW_BITS + LAYER_BITS + 1)
         index, spare = law + (word >> 1 & (LAYERS - 1)), word & 1
-        x = uniform_from(flip, word >> (LAYER_BITS + 1), take(flip, LOW_BITS)) * width(index)
+        x = uniform_from(flip, take(flip, HIGH_BITS), word >> (LAYER_BITS + 1)) * width(index)
         if less(rough(x), inner_width(index)):
             return x, spare
         if index == law:
