@@ -134,7 +134,8 @@ def test_a_logistic_halfway_between_floats(side, piece):
 def in_layer(law, layer, x, side):
     """The bits of a ziggurat's first trial, with a positive sign, that land beside x."""
     width = ziggurats._layers(law)[0][layer]
-    return [(0, 1), (layer, ziggurats.LAYER_BITS), *digits_of(beside(x / width, side), HIGH, LOW)]
+    high, low, *further = digits_of(beside(x / width, side), HIGH, LOW)
+    return [(0, 1), (layer, ziggurats.LAYER_BITS), low, high, *further]
 
 
 @sides

@@ -51,6 +51,12 @@ def log_of_power_of_two(n: int) -> Real:
     return arb.const_log2() * n
 
 
+@in_floats(lambda x: Ball(inverse := 1.0 / x, None, float_balls.U * inverse))
+def reciprocal(x: float) -> Real:
+    """Of a float from 1 to 2**63. In floats it is rough, and takes one division."""
+    return 1 / arb(x)
+
+
 @in_floats(square_root)
 def root(x: float) -> float:
     """A plain float's, correctly rounded: for choices that do not change a law."""

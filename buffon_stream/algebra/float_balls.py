@@ -29,6 +29,7 @@ from buffon_stream.lanes.floats import (
     nearest_float32,
     product_error,
     square_root,
+    times_plus,
     to_float,
     to_integer,
     where,
@@ -39,8 +40,10 @@ U, TINY, INFINITY = 2.0**-53, 2.0**-1000, float("inf")
 _GROWN = 1 + 2.0**-45
 
 
-def _up(radius: Float) -> Float:
-    return radius * _GROWN + TINY
+def _up(spread: Float | None, rounded: Float | None = None) -> Float:
+    """A radius for `spread`, and for the error of a rounding whose result is `rounded`."""
+    error = TINY if rounded is None else times_plus(abs(rounded), U * _GROWN, TINY)
+    return error if spread is None else times_plus(spread, _GROWN, error)
 
 
 def two_sum(a: Float, b: Float) -> tuple[Float, Float]:
@@ -58,6 +61,13 @@ def _sum(*terms: Float | None) -> Float:
 
 def _times(a: Float | None, b: Float | None) -> Float | None:
     return None if a is None or b is None else a * b
+
+
+def _dot(a: Float | None, b: Float | None, c: Float | None, d: Float | None) -> Float:
+    """a*b + c*d, for a radius."""
+    if a is None or b is None or (second := _times(c, d)) is None:
+        return _sum(_times(a, b), _times(c, d))
+    return times_plus(a, b, second)
 
 
 def _size(a: Float | None) -> Float | None:
@@ -87,26 +97,26 @@ class Ball:
         a, b = _alike(self, other)
         if a.is_rough or b.is_rough:
             total = a.high + b.high
-            return Ball(total, None, _up(_sum(a.radius, b.radius, U * abs(total))))
+            return Ball(total, None, _up(_sum(a.radius, b.radius), total))
         high, error = two_sum(a.high, b.high)
         # Two roundings: of the lows' sum, and of that with the error.
         lows = _sum(a.low, b.low)
         low = _sum(error, lows)
-        return Ball(high, low, _up(_sum(a.radius, b.radius, U * _sum(_size(lows), abs(low)))))
+        return Ball(high, low, _up(_sum(a.radius, b.radius), _sum(_size(lows), abs(low))))
 
     def __mul__(self, other: Any) -> Ball:
         a, b = _alike(self, other)
         high = a.high * b.high
         # |xy - ab| ≤ |a|*rb + (|b| + rb)*ra.
         sizes = _sum(abs(a.high), _size(a.low)), _sum(abs(b.high), _size(b.low), b.radius)
-        spread = _sum(_times(sizes[0], b.radius), _times(sizes[1], a.radius))
+        spread = _dot(sizes[1], a.radius, sizes[0], b.radius)
         if a.is_rough or b.is_rough:
-            return Ball(high, None, _up(_sum(spread, U * abs(high))))
+            return Ball(high, None, _up(spread, high))
         # A cross term is rounded up to three times on its way into their sum, and then `low` once.
         crosses = _times(a.high, b.low), _times(a.low, _sum(b.high, b.low))
         low = _sum(product_error(a.high, b.high, high), _sum(*crosses))
-        rounding = U * _sum(_times(3.0, _sum(*map(_size, crosses))), abs(low))
-        return Ball(high, low, _up(_sum(spread, rounding)))
+        rounded = _dot(3.0, _sum(*map(_size, crosses)), 1.0, abs(low))
+        return Ball(high, low, _up(spread, rounded))
 
     def __truediv__(self, other: Any) -> Ball:
         a, b = _alike(self, other)
@@ -115,8 +125,7 @@ class Ball:
             quotient = a.high / b.high
             least = abs(b.high) if b.radius is None else abs(b.high) - b.radius
             spread = _sum(a.radius, _times(abs(quotient), b.radius), TINY)
-            radius = spread / where(least > 0.0, least, 0.0) + U * abs(quotient)
-            return Ball(quotient, None, _up(radius))
+            return Ball(quotient, None, _up(spread / where(least > 0.0, least, 0.0), quotient))
         # x/y = q + (x - q*y)/y for any q, and the second term is so small that it may be rough.
         divisor = rough(b)
         quotient = _sum(a.high, a.low) / divisor.high
@@ -124,7 +133,7 @@ class Ball:
         return Ball(quotient, rest.high, rest.radius)
 
     def __sub__(self, other: Any) -> Ball:
-        return self + -ball(other)
+        return self + -_alike(self, other)[1]
 
     def __rsub__(self, other: Any) -> Ball:
         return -self + ball(other)
@@ -135,22 +144,30 @@ class Ball:
     __radd__, __rmul__ = __add__, __mul__
 
 
+def _is_integer(x: Any) -> bool:
+    if isinstance(x, Ball | Traced):
+        return isinstance(x, Traced) and x.is_integer
+    return bool(np.asarray(x).dtype.kind == "i")
+
+
 def ball(x: Any) -> Ball:
     """A float as it is. An int64 in two parts, since a float cannot hold every one."""
     if isinstance(x, Ball):
         return x
-    if x.is_integer if isinstance(x, Traced) else np.asarray(x).dtype.kind == "i":
+    if _is_integer(x):
         top = x >> 11 << 11
         return Ball(*two_sum(to_float(top), to_float(x - top)), None)
     return Ball(x if isinstance(x, Traced) else np.float64(x))
 
 
 def rough(x: Any) -> Ball:
+    if _is_integer(x):
+        return Ball(near := to_float(x), None, U * abs(near))
     a = ball(x)
     if a.low is None:
         return Ball(a.high, None, 0.0 if a.radius is None else a.radius)
     middle = a.high + a.low
-    return Ball(middle, None, _up(_sum(a.radius, U * abs(middle))))
+    return Ball(middle, None, _up(a.radius, middle))
 
 
 def fine(x: Any) -> Ball:
@@ -162,7 +179,7 @@ def fine(x: Any) -> Ball:
 def _alike(first: Any, second: Any) -> tuple[Ball, Ball]:
     a, b = ball(first), ball(second)
     if a.is_rough or b.is_rough:
-        return a if a.low is None else rough(a), b if b.low is None else rough(b)
+        return a if a.low is None else rough(first), b if b.low is None else rough(second)
     return a, b
 
 
@@ -187,7 +204,7 @@ def sqrt(x: Any) -> Ball:
     # |√x - √a| = |x - a| / (√x + √a) ≤ r/√a.
     near = rough(x)
     root = square_root(near.high)
-    radius = _up(near.radius / root + U * root)
+    radius = _up(near.radius / root, root)
     estimate = only_if(near.high > near.radius, Ball(root, None, radius))
     if ball(x).is_rough:
         return estimate

@@ -107,6 +107,12 @@ def entry(table: NDArray[np.float64], index: Any) -> Float:
     return table[index & (len(table) - 1)]
 
 
+@_operation
+def times_plus(a: Float, b: Float, c: Float) -> Float:
+    """a*b + c, rounded once or twice as suits the CPU. So it is for radii alone."""
+    return a * b + c
+
+
 def _halves(x: Float) -> tuple[Float, Float]:
     scaled = _SPLITTER * x
     high = scaled - (scaled - x)

@@ -121,6 +121,9 @@ class Value(Traced):
         place = self.builder.gep(module.globals[name], [WORD(0), (index & (len(table) - 1)).value])
         return self._new("load", place)
 
+    def times_plus(self, a: Any, b: Any, c: Any) -> Value:
+        return self._llvm("fmuladd", a, b, c)
+
     def product_error(self, a: Any, b: Any, product: Value) -> Value:
         return self._llvm("fma", a, b, -product)
 

@@ -17,6 +17,7 @@ from buffon_stream.algebra.certified import (
     log,
     log1p,
     nearest,
+    reciprocal,
     rough,
     rough_uniform,
     uniform,
@@ -39,7 +40,7 @@ def _count_up(flip: Flips, log_first: Real, tilt: Real, n: int) -> int:
     rest, k = rough_uniform(flip) - mass, 0
     while less(0.0, rest):
         k += 1
-        ratio = tilt / (k * 1.0)
+        ratio = tilt * reciprocal(k * 1.0)
         mass = mass * (ratio if n == _ENDLESS else ratio * (n - k + 1))
         rest -= mass
     return k

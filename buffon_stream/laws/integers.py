@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -48,7 +49,7 @@ def _known_law(name: str, law: Any, values: list[Form | int], *facts: Any, **sup
     parameters = list(map(as_form, values))
     key = f"{name}({', '.join(parameter.key for parameter in parameters)})"
     text = f"{name}({', '.join(map(show, parameters))})"
-    return sampler(Law(key, text, *facts, **support | {"sampler": (law, *values)}))
+    return sampler(replace(Law(key, text, *facts, **support), sampler=(law, *values)))
 
 
 def _log_factorial(n: int) -> arb:

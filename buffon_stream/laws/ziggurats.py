@@ -128,13 +128,17 @@ def _half(flip: Flips, law: int) -> tuple[Real, int]:
     while True:
         word = take(flip, LOW_BITS + LAYER_BITS + 1)
         index, spare = law + (word >> 1 & (LAYERS - 1)), word & 1
-        x = uniform_from(flip, take(flip, HIGH_BITS), word >> (LAYER_BITS + 1)) * width(index)
-        if less(rough(x), inner_width(index)):
+        high = take(flip, HIGH_BITS)
+        x = uniform_from(flip, high, word >> (LAYER_BITS + 1)) * width(index)
+        # Rounding keeps order, so this test in plain floats passes no x beyond the inner width.
+        if (high + 1) * width(index) < inner_width(index) * 2.0**HIGH_BITS:
             return x, spare
-        if index == law:
-            is_kept, x = _in_the_tail(flip, law)
-        else:
+        if index != law:
             is_kept = _is_under(flip, law, index, x)
+        elif less(x, inner_width(law)):
+            is_kept = True
+        else:
+            is_kept, x = _in_the_tail(flip, law)
         if is_kept:
             return x, spare
 
