@@ -253,3 +253,33 @@ def test_without_floats_no_ball_decides_a_weighted_choice(monkeypatch):
     assert picks() != right
     monkeypatch.setenv("BUFFON_FILTER", "off")
     assert picks() == right
+
+
+def ziggurat_sample(law, fields, piece):
+    standard = {ziggurats.NORMAL: "standard_normal"}.get(law, "standard_exponential")
+    return run(sampler_of(getattr(ziggurats, standard), to_nearest), [], fields, piece)
+
+
+@sides
+@pytest.mark.parametrize("law", [ziggurats.NORMAL, ziggurats.EXPONENTIAL])
+def test_a_point_of_a_wedge_at_the_density(law, side, piece):
+    def density(x):
+        return mpmath.exp(-(x * x / 2 if law == ziggurats.NORMAL else x))
+
+    widths = list(map(mpmath.mpf, ziggurats._layers(law)[0]))
+    area = density(widths[1]) * widths[0]
+    floor = density(widths[1]) + sum(area / width for width in widths[1:9])
+    x = (widths[9] + 2 * widths[10]) / 3
+    point = in_layer(law, 9, x, 1)
+    height = digits_of(beside((density(x) - floor) * widths[9] / area, side, 100), ROUGH)
+    further = [field for pair in zip(point[4:], height[1:], strict=True) for field in pair]
+    sample, exact, _ = ziggurat_sample(law, [*point[:4], height[0], *further], piece)
+    assert (sample == float(x), exact) == (side < 0, 1)
+
+
+@sides
+@pytest.mark.parametrize("law", [ziggurats.NORMAL, ziggurats.EXPONENTIAL])
+def test_a_point_of_the_base_where_the_tail_starts(law, side, piece):
+    start = ziggurats._layers(law)[0][1]
+    sample, exact, _ = ziggurat_sample(law, in_layer(law, 0, mpmath.mpf(start), side), piece)
+    assert (sample == start, exact) == (side < 0, 1)

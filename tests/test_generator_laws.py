@@ -79,3 +79,38 @@ def test_the_low_bits_of_a_laplace_do_not_show_its_location(secret):
 def test_a_float32_is_the_same_real_as_the_float64():
     double = bs.default_rng(5).standard_normal(2000)
     assert (bs.default_rng(5).standard_normal(2000, np.float32) == np.float32(double)).all()
+
+
+@pytest.mark.parametrize("alphas", [(1, 2, 3, 4), (3, 0.2, 5, 0.5), (0.3, 4, 2)], ids=str)
+def test_each_share_of_a_dirichlet_is_a_beta(alphas):
+    shares = bs.default_rng(6).dirichlet(alphas, COUNT // 4)
+    assert np.allclose(shares.sum(1), 1, rtol=0, atol=1e-15)
+    for share, alpha in zip(shares.T, alphas, strict=True):
+        assert_follows(share, stats.beta(alpha, sum(alphas) - alpha))
+
+
+@pytest.mark.parametrize(
+    ("name", "start", "law"),
+    [("standard_normal", 3.7, stats.halfnorm), ("standard_exponential", 7.7, stats.expon)],
+)
+def test_the_tail_beyond_a_ziggurats_layers(name, start, law):
+    samples = abs(getattr(bs.default_rng(7), name)(50 * COUNT))
+    assert_bias(samples > start, law.sf(start))
+    assert_follows(law.sf(samples[samples > start]) / law.sf(start), stats.uniform)
+
+
+@pytest.mark.parametrize(
+    ("name", "ranges", "law"),
+    [
+        ("poisson", [(0, 80)], stats.poisson),
+        ("binomial", [(1, 400), (0, 1)], stats.binom),
+        ("hypergeometric", [(500, 900)] * 3, lambda g, b, n: stats.hypergeom(g + b, g, n)),
+    ],
+)
+def test_rows_that_differ_each_follow_their_own_law(name, ranges, law):
+    helper = np.random.default_rng(8)
+    values = [helper.uniform(*ends, 20_000) for ends in ranges]
+    values = [v.astype(int) if low else v for v, (low, _) in zip(values, ranges, strict=True)]
+    samples, rows = getattr(bs.default_rng(8), name)(*values), law(*values)
+    spread = rows.cdf(samples) - helper.random(len(samples)) * rows.pmf(samples)
+    assert_follows(spread, stats.uniform)

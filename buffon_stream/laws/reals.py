@@ -169,18 +169,23 @@ def dirichlet(
     flip: Flips, alphas: Sequence[Real], later: Sequence[Real], count: int, out: Array, row: int
 ) -> int:
     """A stick is broken: each takes a beta share of what is left. `later` sums the alphas after
-    it."""
-    log_left = real(0.0)
+    it. From the first share that might underflow, `left` holds the logarithm of what is left."""
+    left, is_logarithm = real(1.0), False
     for k in range(count):
         share = real(0.0)
         if is_zero(alphas[k]):
             pass
         elif is_zero(later[k]):
-            share = _exp_to_round(log_left)
+            share = _exp_to_round(left) if is_logarithm else left
         else:
             x, x_drop = gamma_parts(flip, alphas[k])
             y, y_drop = gamma_parts(flip, later[k])
-            taken, kept = _log_shares(x / y, x_drop - y_drop)
-            share, log_left = _exp_to_round(log_left + taken), log_left + kept
+            if not is_logarithm and is_zero(x_drop) and is_zero(y_drop):
+                unit = left / (x + y)
+                share, left = unit * x, unit * y
+            else:
+                left, is_logarithm = left if is_logarithm else log(left), True
+                taken, kept = _log_shares(x / y, x_drop - y_drop)
+                share, left = _exp_to_round(left + taken), left + kept
         out[row * count + k] = word_of(nearest(share))
     return 0
