@@ -122,8 +122,18 @@ def less(a: Real | float, b: Real | float) -> bool:
     raise Undecided
 
 
-@in_floats(float_balls.is_zero)
 def is_zero(x: Real) -> bool:
+    return not _is_far_from_zero(x) and _is_zero(x)
+
+
+@in_floats(float_balls.is_far_from_zero)
+def _is_far_from_zero(x: Real) -> bool:
+    """A quick test, which may always say no."""
+    return False
+
+
+@in_floats(float_balls.is_zero)
+def _is_zero(x: Real) -> bool:
     if x.is_zero() or x != 0:
         return bool(x.is_zero())
     raise Undecided

@@ -218,6 +218,11 @@ def less(a: Any, b: Any) -> Answer:
     return Answer(gap.high > 0.0, abs(gap.high) > gap.radius)
 
 
+def is_far_from_zero(x: Ball) -> Any:
+    a = fine(x)
+    return abs(a.high) > 2.0 * (abs(a.low) + a.radius)
+
+
 def is_zero(x: Ball) -> Answer:
     a, near = fine(x), rough(x)
     is_exactly = (a.high == 0.0) & (a.low == 0.0) & (a.radius == 0.0)

@@ -22,6 +22,7 @@ from buffon_stream.lanes.floats import (
     bits_of,
     entry,
     float_of,
+    times_plus,
     to_float,
     to_integer,
     where,
@@ -74,9 +75,17 @@ def _series(coefficients: Sequence[float], x: Ball) -> Ball:
     """
     total: Float = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
-        total = total * x.high + coefficient
+        total = times_plus(total, x.high, coefficient)
     radius = coefficients[0] * (1.01 * x.radius + 4 * U)
     return only_if(abs(x.high) + x.radius < _REACH, Ball(total, None, radius))
+
+
+def _near_zero(x: Ball, half: float, tail: Sequence[float]) -> Ball:
+    """x + half*x**2 + x**3 * (the series `tail`). Only a fine x needs its first terms apart."""
+    if x.is_rough:
+        return x * _series([1.0, half, *tail[:-1]], x)  # it leaves out under U/4
+    near, square = rough(x), x * x
+    return x + (square * half + fine(rough(square) * near * _series(tail, near)))
 
 
 def _power_of_two(exponent: Any) -> Float:
@@ -104,11 +113,9 @@ def _exp_parts(x: Ball) -> tuple[Ball, Ball]:
     is_in_range = abs(middle) < 705.0
     step = to_integer(where(is_in_range, steps, 0.0))
     r = x - log_two() * (steps / _STEPS)
-    near, square = rough(r), r * r
-    tail = rough(square) * near * _series(_EXP_TAIL, near)
     power = _POWERS.at(step)
     power = _scaled(rough(power) if x.is_rough else power, _power_of_two(step >> 8))
-    return only_if(is_in_range, power), r + (square * 0.5 + fine(tail))
+    return only_if(is_in_range, power), _near_zero(r, 0.5, _EXP_TAIL)
 
 
 def _or_tiny(x: Ball, result: Ball, otherwise: float) -> Ball:
@@ -144,10 +151,8 @@ def _log(y: Ball, above_one: Ball | None) -> Ball:
     z = m * entry(_RECIPROCALS, step) - 1.0
     if above_one is not None:
         z = either((exponent == 0) & (step == _STEPS // 4), above_one, z)
-    near, square = rough(z), z * z
-    tail = rough(square) * near * _series(_LOG_TAIL, near)
     constant = log_two() * to_float(exponent) + _LOGS.at(step)
-    return only_if(is_in_range, constant + (z - (square * 0.5 - fine(tail))))
+    return only_if(is_in_range, constant + _near_zero(z, -0.5, _LOG_TAIL))
 
 
 def log(x: Any) -> Ball:

@@ -109,7 +109,7 @@ def entry(table: NDArray[np.float64], index: Any) -> Float:
 
 @_operation
 def times_plus(a: Float, b: Float, c: Float) -> Float:
-    """a*b + c, rounded once or twice as suits the CPU. So it is for radii alone."""
+    """a*b + c, rounded once or twice as suits the CPU. Use it only under a bound for both."""
     return a * b + c
 
 

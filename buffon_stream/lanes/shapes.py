@@ -101,8 +101,9 @@ def _file_digest(path: str | Path) -> bytes:
 def _function_digest(function: Callable[..., Any]) -> bytes:
     """Changes with the function, and with any function or constant that it reaches."""
     if (twin := getattr(function, "twin", function)) is not function or isinstance(twin, type):
-        # Traced code reaches all over its module.
-        return _file_digest(inspect.getfile(twin)) + _file_digest(inspect.getfile(function))
+        # Traced code reaches all over its folder, by operators too.
+        files = sorted(Path(inspect.getfile(twin)).parent.glob("*.py"))
+        return b"".join(map(_file_digest, [*files, inspect.getfile(function)]))
     code = function.__code__
     digest = hashlib.sha256(marshal.dumps((code.co_code, code.co_consts, code.co_names), 2))
     for _, value in globals_used(function):
