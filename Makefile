@@ -15,7 +15,7 @@ lint: .venv/installed
 
 bench: .venv/installed
 	.venv/bin/pip install -q -e '.[bench]'
-	.venv/bin/python benchmarks/speed.py $(ARGS)
+	.venv/bin/python benchmarks/$(or $(SCRIPT),speed).py $(ARGS)
 
 clean:
 	rm -rf .venv .venv-demo build pipelines/out pipelines/*.checkpoint

@@ -49,6 +49,11 @@ logistic(x, 1); pareto(x); power(x); rayleigh(x); weibull(x); triangular(0, u, 1
 bytes(8); choice(k); choice(few); choice(few, 2, replace=False); choice(2, p=[u, 1 - u]);
 shuffle(few); permutation(5); multinomial(k, [u, 1 - u]); dirichlet([x, 2, 3])"""
 
+FORMULAS = {
+    "poisson(x)": 1 << 18, "1/(1 + exp(-1/2 - 2*x))": 1 << 18, "poisson(10*exp(x/3))": 1 << 18,
+    "erf(x)": 10_000, "exp(-x*rama())": 2000, "choice([1, x])": 500,
+}  # fmt: skip
+
 
 def inputs(count: int) -> dict[str, Any]:
     rng = np.random.default_rng(0)
@@ -94,6 +99,19 @@ def singles() -> None:
     compare(title, SINGLES, 8, "µs", 500e-6, "for x, u, k in steps:")
 
 
+def formulas() -> None:
+    heading("A new number in each row", "Expression", "`rng.sample`, µs", "`compile().draw`, µs")
+    rng, steps = bs.default_rng(1), np.random.default_rng(0).uniform(0.1, 3, 1 << 18)
+    for text, rows in FORMULAS.items():
+        compiled, few = bs.compile(text), steps[: min(rows, 2000)].tolist()
+        together, singly = best_seconds(
+            partial(rng.sample, text, x=steps[:rows]),
+            lambda compiled=compiled, few=few: [compiled.draw(x=x) for x in few],
+            repeats=3,
+        )
+        row(f"`{text}`", together / rows * 1e6, singly / len(few) * 1e6)
+
+
 def noise() -> None:
     import opendp.prelude as dp
 
@@ -119,4 +137,4 @@ def noise() -> None:
 
 
 if __name__ == "__main__":
-    run_sections(laws, arrays, orders, thousands, singles, noise)
+    run_sections(laws, arrays, orders, thousands, singles, formulas, noise)
