@@ -29,6 +29,7 @@ COINS = [
     ("a**(1 + x) * sqrt(x/pi)", 60_000, lambda x: 0.5 ** (1 + x) * np.sqrt(x / math.pi)),
     ("a*erf(x) + sin(x)/4", 6000, lambda x: special.erf(x) / 2 + np.sin(x) / 4),
     ("log2(1 + a*x)", 6000, lambda x: np.log2(1 + x / 2)),
+    ("polylog(2, a*x/2)", 100, lambda x: special.spence(1 - x / 4)),
     ("a*x*rama()", 3000, lambda x: x / 2 / math.pi),
     ("exp(-3*x*flip)*a", 3000, lambda x: np.exp(-1.5 * x) / 2),
     ("integral(a*x*w, w)", 3000, lambda x: x / 4),
@@ -77,6 +78,12 @@ def test_values_at_the_ends_of_a_domain_are_exact():
     assert (rng.sample("x/y", x=[Fraction(1, 3)] * 40, y=Fraction(1, 3))).all()
     with pytest.raises(ValueError, match=r"element \[1\]"):
         rng.sample("x/10", x=[10.0, math.nextafter(10, 11)] * 20)
+
+
+def test_a_saturated_logistic_needs_no_plan(monkeypatch):
+    monkeypatch.delattr(stepping, "planned")
+    x = np.concatenate([np.linspace(50, 2000, 40), -np.linspace(50, 2000, 40)])
+    assert (bs.default_rng(4).sample("1/(1 + exp(-x))", x=x) == (x > 0)).all()
 
 
 def test_shapes_follow_numpy():

@@ -116,7 +116,7 @@ def _float_constant(form: Form) -> Ball:
 def _in_floats(name: str, x: Ball) -> Ball:
     if name in _IN_FLOATS:
         return _IN_FLOATS[name](x)
-    x = float_balls.fine(x)
+    x = float_balls.fine(Ball(np.atleast_1d(x.high), x.low, x.radius))
     rows = zip(
         *(part.tolist() for part in np.broadcast_arrays(x.high, x.low, x.radius)), strict=True
     )

@@ -27,7 +27,7 @@ from buffon_stream.generator.parameters import (
 )
 from buffon_stream.generator.stepping import Direct, Stepper, argument, direct, planned
 from buffon_stream.language.expressions import Expression, expression
-from buffon_stream.language.meaning import check_calls
+from buffon_stream.language.meaning import CONSTANTS, check_calls
 from buffon_stream.language.parser import parse
 from buffon_stream.language.versions import for_stream
 from buffon_stream.laws.samplers import Reals
@@ -50,7 +50,8 @@ def sample(engine: Engine, expr: str | Expression, size: Any, values: dict[str, 
     if size is None and "size" not in names:
         size = values.pop("size", None)
     for name in sorted(values.keys() - names):
-        raise ParameterError(f"the expression has no {name!r}.{near_miss(name, names)}")
+        hint = " That is a built-in name" if name in CONSTANTS else near_miss(name, names)
+        raise ParameterError(f"the expression needs no {name!r}.{hint}")
     if missing := sorted(names - values.keys()):
         raise ParameterError(f"the expression needs a number for {', '.join(missing)}")
     arrays = {name: checked(name, values[name], FINITE) for name in sorted(names)}

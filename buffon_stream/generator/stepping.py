@@ -47,6 +47,7 @@ _LAWS = {
 _NOT_AT_ZERO = "logarithmic", "discrete_laplace", "discrete_gaussian"  # in the language
 _UNIT = Domain("", 0, 1, "()")
 _KEPT_PLANS = 256
+_NEAR_AN_END = 4096  # bits, which tell 1/(1 + exp(-2000)) from 1
 
 
 class Direct(NamedTuple):
@@ -76,12 +77,15 @@ def argument(formula: Expression, domain: Domain, numbers: Mapping[str, Any]) ->
     given = numbers.get(formula.value) if formula.kind == "name" else None
     if type(given) is (int if domain.is_whole else float):
         return given if domain.holds(given) else None
-    with precision(BALL_BITS):
-        if not domain.holds(value := in_one_row(formula, numbers)):
-            return None
-        if domain.is_whole:
-            return floor_of(value) if value.is_integer() else None
-        parts = parts_of(value)
+    for bits in (BALL_BITS, _NEAR_AN_END):
+        with precision(bits):
+            if domain.holds(value := in_one_row(formula, numbers)):
+                if domain.is_whole:
+                    return floor_of(value) if value.is_integer() else None
+                parts = parts_of(value)
+                break
+    else:
+        return None
     if parts[1] == parts[2] == 0:
         return parts[0]
     return Reals(np.array([parts]), lambda _: in_one_row(formula, numbers))
