@@ -114,3 +114,13 @@ def test_rows_that_differ_each_follow_their_own_law(name, ranges, law):
     samples, rows = getattr(bs.default_rng(8), name)(*values), law(*values)
     spread = rows.cdf(samples) - helper.random(len(samples)) * rows.pmf(samples)
     assert_follows(spread, stats.uniform)
+
+
+@pytest.mark.timeout(30)
+def test_narrow_ranges_beside_one_that_needs_every_bit():
+    highs = np.array([1, 5, 2**32, 2**32 + 1, 2**64 - 1], np.uint64)
+    samples = bs.default_rng(9).integers(0, highs, (20_000, len(highs)), np.uint64)
+    assert (samples < highs).all()
+    assert_follows(samples[:, 1].astype(int), stats.randint(0, 5))
+    for column, high in zip(samples.T[2:], highs[2:], strict=True):
+        assert_follows(column / high, stats.uniform)

@@ -27,6 +27,8 @@ def up_to(flip: Flips, top: int) -> int:
 
 def up_to_halves(flip: Flips, high: int, low: int) -> int:
     """Uniform on 0 … high * 2**32 + low, which may need all 64 bits."""
+    if high == 0:  # otherwise over half of the trials below are kept
+        return up_to(flip, low)
     while True:
         first, second = below(flip, high + 1), take(flip, HALF_WORD)
         if first < high or second <= low:
