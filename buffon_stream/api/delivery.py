@@ -24,6 +24,7 @@ from buffon_stream.api.keywords import (
 )
 from buffon_stream.api.requests import Request
 from buffon_stream.api.shared_help import BAD_PIPELINE, BAD_RUN, STATISTICS, documented
+from buffon_stream.connectors.connector import Destination
 from buffon_stream.connectors.destinations import is_address
 from buffon_stream.errors import UsageError, near_miss
 from buffon_stream.formats.sample_encoders import pick_format
@@ -56,7 +57,7 @@ def lone_pipeline(
     format = pick_format(format, path, request.output.root.is_coin)
     rate = None if rate is None else sample_rate(rate)
     backlog = None if backlog is None else backlog_size(backlog)
-    route = Route(request.output, to, format, request.count, rate, backlog=backlog)
+    route = Route(request.output, (Destination(to, None, backlog, format),), request.count, rate)
     code = code_files([*machines, *(coin.source for coin in request.inputs.values())])
     return Pipeline([route], request.entropy, request.inputs, code_files=code)
 
@@ -139,7 +140,12 @@ async def run_async(
         raise UsageError(f"output {name!r} gives rows. To get those in Python, use apply_stream")
     for name in set(sinks) - set(names):
         raise UsageError(f"{pipeline} has no output {name!r}.{near_miss(name, names)}")
-    routes = [dataclasses.replace(r, to=sinks.get(r.output.name, r.to)) for r in loaded.routes]
+    routes = [
+        dataclasses.replace(route, destinations=(Destination(sinks[route.output.name]),))
+        if route.output.name in sinks
+        else route
+        for route in loaded.routes
+    ]
     with advice.through("pipeline"):
         options = Options(**given | {"workers": plain(given["workers"])})
         return await _stats(dataclasses.replace(loaded, routes=routes), options)

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from bisect import bisect_left
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from buffon_stream.errors import RunError
+from buffon_stream.errors import BuffonError, RunError
 
 
 class Cells(NamedTuple):
@@ -26,8 +27,31 @@ class Cells(NamedTuple):
         return Cells(self.values[rows], None if self.missing is None else self.missing[rows])
 
 
+class Fault(NamedTuple):
+    """A row that cannot be read, or whose values cannot serve. It keeps its place in its batch."""
+
+    row: int
+    error: BuffonError  # what an output fails with, unless it skips such rows
+    place: str  # as `Batch.place` words it
+    cause: str  # for a file of rejects, so it may quote a value
+    text: str | None = None  # the row as it came, if it could not be split into cells
+
+
+def faults_in(faults: Sequence[Fault], span: slice, count: int) -> tuple[Fault, ...]:
+    """Give the faults in a slice of `count` rows, numbered from its start. They are in order."""
+    if not faults:
+        return ()
+    start, stop, _ = span.indices(count)
+    first, end = (bisect_left(faults, row, key=lambda fault: fault.row) for row in (start, stop))
+    return tuple(fault._replace(row=fault.row - start) for fault in faults[first:end])
+
+
 class Batch(Protocol):
     """Some rows of a table, as its reader or a user's data frame holds them."""
+
+    @property
+    def faults(self) -> Sequence[Fault]:
+        """The rows that could not be read, in order. Their cells are missing."""
 
     def __len__(self) -> int: ...
     def __getitem__(self, span: slice) -> Batch: ...
@@ -47,14 +71,18 @@ class Changed:
     kept: NDArray[np.bool_] | None
     columns: Mapping[str, Cells]  # each as long as the batch
     unjudged: NDArray[np.bool_] | None = None  # not kept, as their `keep` had a missing value
+    rejected: Sequence[Fault] = ()  # not kept, as they are bad rows and were skipped
+    given: NDArray[np.bool_] | None = None  # those that an earlier stage kept, if not all
 
     def __len__(self) -> int:
         return len(self.batch)
 
     def __getitem__(self, span: slice) -> Changed:
-        kept, unjudged = (m if m is None else m[span] for m in (self.kept, self.unjudged))
+        masks = self.kept, self.unjudged, self.given
+        kept, unjudged, given = (mask if mask is None else mask[span] for mask in masks)
         columns = {name: cells.at(span) for name, cells in self.columns.items()}
-        return Changed(self.batch[span], kept, columns, unjudged)
+        rejected = faults_in(self.rejected, span, len(self))
+        return Changed(self.batch[span], kept, columns, unjudged, rejected, given)
 
 
 @dataclass(frozen=True)
@@ -62,6 +90,7 @@ class Blank:
     """A batch with no columns, for an output that makes rows of its own."""
 
     count: int
+    faults: Sequence[Fault] = ()
 
     def __len__(self) -> int:
         return self.count

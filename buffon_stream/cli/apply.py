@@ -7,11 +7,12 @@ import argparse
 from buffon_stream.api.requests import OUTPUT_NAME, Setup
 from buffon_stream.cli.run_until_stopped import execute
 from buffon_stream.cli.settings import machine_names, read_machines, read_settings, table_spec
+from buffon_stream.connectors.connector import Destination
 from buffon_stream.errors import UsageError, log
 from buffon_stream.language.syntax.parser import parse, parse_assignment
 from buffon_stream.pipeline.config.user_code import code_files
 from buffon_stream.planner.scope import Scope
-from buffon_stream.session.pipeline_routes import Pipeline, TableOutput
+from buffon_stream.session.pipeline_routes import Pipeline, Table, TableOutput
 from buffon_stream.session.quantities import backlog_size, sample_count, sample_rate
 from buffon_stream.session.table_changes import Changes
 
@@ -33,16 +34,17 @@ def main(arguments: argparse.Namespace) -> int:
     ]
     for name in setup.inputs.keys() - {name for formula in formulas for name in formula.names()}:
         log.warning("no formula uses the input %s", name)
+    backlog = None if arguments.backlog is None else backlog_size(arguments.backlog)
+    destination = Destination(
+        arguments.output, None, backlog, arguments.format, arguments.output_separator
+    )
     table = TableOutput(
-        table_spec(arguments),
+        Table("table", table_spec(arguments)),
         changes,
         scope,
-        arguments.output,
-        arguments.format,
-        arguments.output_separator,
+        (destination,),
         None if arguments.n is None else sample_count(arguments.n),
         None if arguments.rate is None else sample_rate(arguments.rate),
-        None if arguments.backlog is None else backlog_size(arguments.backlog),
     )
     code = code_files(machine_names(arguments).values())
     tables = {OUTPUT_NAME: table}

@@ -5,7 +5,8 @@ from __future__ import annotations
 import os
 import re
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from datetime import timedelta
+from typing import TYPE_CHECKING, Any
 
 from buffon_stream.sinks.protocol import Column, Sink
 
@@ -23,9 +24,12 @@ def is_address(to: str) -> bool:
 class Destination:
     """Where the user has sent an output, with the settings that only some places take."""
 
-    to: str = field(repr=False)  # a path, or an address that may hold a password
-    rotate: int | None = None  # the most bytes in one file
+    # A path, an address (which may hold a password), "-", or from Python a channel or callable.
+    to: Any = field(repr=False)
+    rotate: int | timedelta | None = None  # the most bytes in one file, or the longest time
     backlog: int | None = None  # the most messages that may wait unread
+    format: str | None = None  # for rows, None leaves it to the suffix or to the table
+    separator: str | None = None
 
 
 class Connector:

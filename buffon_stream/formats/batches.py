@@ -17,7 +17,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from buffon_stream.blocks.rows import Cells
+from buffon_stream.blocks.rows import Cells, Fault
 from buffon_stream.formats.file_formats import BY_NAME
 
 Offsets: TypeAlias = NDArray[np.int64]
@@ -95,6 +95,7 @@ class _WithNumbers:
     """A batch, some of whose columns have been parsed as numbers for the formulas."""
 
     wanted: Mapping[str, Cells]
+    faults: Sequence[Fault] = ()
 
     def numbers(self, name: str) -> Cells:
         return self.wanted[name]

@@ -214,6 +214,7 @@ class Flow:
 
         async with background_tasks() as nursery:
             nursery.start_soon(make)
+            nursery.start_soon(self.sink.run_beside)
             self._is_starved = True
             try:
                 async for block in self._receive:

@@ -9,8 +9,10 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from buffon_stream.connectors.connector import Destination
 from buffon_stream.planner.scope import Scope
 from buffon_stream.runtime.segments import Output
+from buffon_stream.session.output_health import STALL_SECONDS
 from buffon_stream.session.python_names import PythonName
 from buffon_stream.session.table_changes import Changes
 from buffon_stream.session.table_rows import Rows
@@ -23,24 +25,17 @@ if TYPE_CHECKING:  # most runs have no table, and start sooner without these
 
 
 @dataclass(frozen=True)
-class TableOutput:
-    """An output of rows, as it was asked for. It gets its route once its table's header is read."""
+class Table:
+    """A source of rows from outside the pipeline."""
 
-    spec: TableSpec | None
-    changes: Changes
-    scope: Scope
-    to: str | None = field(repr=False)
-    format: str | None = None
-    separator: str | None = None
-    count: int | None = None
-    rate: float | None = None
-    backlog: int | None = None
+    name: str
+    spec: TableSpec
     fresh: bool | None = None  # whether a pipe or a command gives new rows in each run
-    blamed: Callable[[], AbstractContextManager[None]] = nullcontext  # points an error at a line
+    stall_after: float = STALL_SECONDS  # how long it may be silent and still count as healthy
 
     @property
     def path(self) -> str | None:
-        return str(self.spec.path) if self.spec and self.spec.path is not None else None
+        return None if self.spec.path is None else str(self.spec.path)
 
     @property
     def is_file(self) -> bool:
@@ -63,26 +58,61 @@ class TableOutput:
     @property
     def is_read_once(self) -> bool:
         """Whether a row that was taken from the table may never come again."""
-        if not self.spec or self.fresh is False or self.is_folder:
-            return False
-        return self.path is None or not is_regular_file(self.path)
+        return self.fresh is not False and not self.is_on_disk
+
+
+@dataclass(frozen=True)
+class TableOutput:
+    """An output of rows, as it was asked for. It gets its route once its columns are known.
+
+    It reads a `table`, or the output that `feeder` names. With neither, it makes rows of its own.
+    """
+
+    table: Table | None
+    changes: Changes
+    scope: Scope
+    destinations: tuple[Destination, ...]
+    count: int | None = None
+    rate: float | None = None
+    feeder: str | None = None
+    rejects: str | None = None  # the path of the file for the rows that are skipped
+    blamed: Callable[[], AbstractContextManager[None]] = nullcontext  # points an error at a line
+
+    spec = property(lambda self: self.table and self.table.spec)
+    path = property(lambda self: self.table and self.table.path)
+    fresh = property(lambda self: self.table and self.table.fresh)
+    is_file = property(lambda self: bool(self.table and self.table.is_file))
+    is_folder = property(lambda self: bool(self.table and self.table.is_folder))
+    is_on_disk = property(lambda self: bool(self.table and self.table.is_on_disk))
+    is_fresh = property(lambda self: bool(self.table and self.table.is_fresh))
+    is_read_once = property(lambda self: bool(self.table and self.table.is_read_once))
+    to = property(lambda self: self.destinations[0].to if self.destinations else None)
+    format = property(lambda self: self.destinations[0].format if self.destinations else None)
+    separator = property(lambda self: self.destinations[0].separator if self.destinations else None)
+    backlog = property(lambda self: self.destinations[0].backlog if self.destinations else None)
 
 
 @dataclass(frozen=True)
 class Route:
-    """A planned output, with its destination, its format and its limits."""
+    """A planned output, with its destinations and its limits."""
 
     output: Output
-    # A path, an address (which may hold a password), "-", or from Python a channel or callable.
-    to: Any = field(default=None, repr=False)
-    format: str = "text"
+    destinations: tuple[Destination, ...] = ()
     count: int | None = None
     rate: float | None = None
-    rotate: int | None = None
-    backlog: int | None = None
     rows: Rows | None = None
     shape: TableShape | None = None
     blamed: Callable[[], AbstractContextManager[None]] = nullcontext  # points an error at a line
+
+    to = property(lambda self: self.destinations[0].to if self.destinations else None)
+    rotate = property(lambda self: self.destinations[0].rotate if self.destinations else None)
+    backlog = property(lambda self: self.destinations[0].backlog if self.destinations else None)
+
+    @property
+    def format(self) -> str:
+        if self.shape:
+            return self.shape.format
+        return (self.destinations and self.destinations[0].format) or "text"
 
 
 @dataclass(frozen=True)
@@ -96,7 +126,9 @@ class Pipeline:
     checkpoint: Path | None = None
     fresh: Mapping[str, bool] = field(default_factory=dict)  # inputs that start anew in each run
     code_files: Sequence[Path] = ()  # of Python inputs and machines, and those that commands name
-    tables: Mapping[str, TableOutput] = field(default_factory=dict)  # by the output's name
+    tables: Mapping[str, TableOutput] = field(default_factory=dict)  # each after its feeder
+    stall_after: Mapping[str, float] = field(default_factory=dict)  # by the input's name
+    version: int = 1  # of the pipeline's file
 
     @property
     def outputs(self) -> list[Output]:

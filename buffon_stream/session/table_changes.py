@@ -66,6 +66,8 @@ class Changes:
     sets: Sequence[tuple[str, Expression]] = ()
     keep: Expression | None = None
     drop: Sequence[str] = ()
+    where: Expression | None = None
+    skips_bad_rows: bool = False  # or else the first of them fails the output
 
     @property
     def set_names(self) -> list[str]:

@@ -60,8 +60,8 @@ def _route(name: str, table: TableOutput, reader: TableSource | None) -> Route:
         reader.want(columns_read(root))
     next_batch = partial(in_thread, reader.read, abandon=True) if reader else None
     rows = Rows(next_batch, changes.drop, reader)
-    limits = table.count, table.rate, None, table.backlog
-    return Route(Output(name, root), to, shape.format, *limits, rows, shape, table.blamed)
+    limits = table.count, table.rate
+    return Route(Output(name, root), table.destinations, *limits, rows, shape, table.blamed)
 
 
 @contextmanager

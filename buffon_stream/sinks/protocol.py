@@ -149,6 +149,9 @@ class Sink:
     async def open(self) -> None:
         """Claim the destination. A sink that asks how far it has come corrects `samples` here."""
 
+    async def run_beside(self) -> None:
+        """Do what must be done even while no block comes, from `open` until it is cancelled."""
+
     async def write(self, block: Block) -> None:
         """Write a block, and add to `samples` what was written, even if the rest then fails."""
         raise NotImplementedError

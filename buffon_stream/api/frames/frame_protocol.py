@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from buffon_stream.api.frames.frame_cells import cells_of
-from buffon_stream.blocks.rows import Cells, Changed
+from buffon_stream.blocks.rows import Cells, Changed, Fault
 from buffon_stream.errors import InputFormatError, UsageError
 from buffon_stream.sources.tables.hidden_copies import HiddenCopies
 
@@ -25,6 +25,7 @@ Mask = NDArray[np.bool_]
 class _Batch:
     rows: range  # counted through all the batches of a stream
     cells: Mapping[str, Cells]
+    faults: Sequence[Fault] = ()
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -7,12 +7,13 @@ import os
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from msgspec.structs import asdict
 
 from buffon_stream import advice
 from buffon_stream.algebra.functions import FUNCTIONS
+from buffon_stream.connectors.connector import Destination
 from buffon_stream.connectors.destinations import is_address
 from buffon_stream.errors import UsageError, near_miss
 from buffon_stream.formats.sample_encoders import pick_format
@@ -28,14 +29,11 @@ from buffon_stream.planner.scope import Scope, require_free_name
 from buffon_stream.runtime.segments import Output
 from buffon_stream.session.pipeline_routes import Pipeline as Pipeline
 from buffon_stream.session.pipeline_routes import Route as Route
-from buffon_stream.session.pipeline_routes import TableOutput
+from buffon_stream.session.pipeline_routes import Table, TableOutput
 from buffon_stream.session.python_names import PythonName
 from buffon_stream.session.quantities import backlog_size, byte_count, sample_count, sample_rate
 from buffon_stream.session.table_changes import Changes
 from buffon_stream.sources.specs import NAMED_SOURCES, Command, Entropy, Input
-
-if TYPE_CHECKING:
-    from buffon_stream.formats.table_options import TableSpec
 
 _ROW_KEYS = "table", "set", "keep", "drop"  # any of them makes an output one of rows
 _PLACE_KEYS = "path", "command", "fresh"  # of a table. Its other keys say how to read it
@@ -71,7 +69,7 @@ class _Loader:
         self._document = document
         self._folder = document.path.absolute().parent
         self._fresh: dict[str, bool] = {}
-        self._tables: dict[str, tuple[TableSpec, bool | None]] = {}
+        self._tables: dict[str, Table] = {}
         self._commands: list[Command] = []
         self._machine_names: list[PythonName] = []
 
@@ -129,8 +127,8 @@ class _Loader:
             source = self._path(source)
         return Entropy.of(source, seed, debias, format, stream, self._folder, stretch)
 
-    def _table(self, name: str, value: Any) -> tuple[TableSpec, bool | None]:
-        """Read [tables.NAME], and give its spec and its `fresh`."""
+    def _table(self, name: str, value: Any) -> Table:
+        """Read [tables.NAME]."""
         from buffon_stream.formats.table_options import TableSpec
 
         table = self._document.table(schema.Table, value, "tables", name)
@@ -144,7 +142,7 @@ class _Loader:
                 path = None if table.path is None else self._path(table.path)
             how = {key: given for key, given in asdict(table).items() if key not in _PLACE_KEYS}
             spec = partial(TableSpec, path, table.command, self._folder)
-            return advice.made_from_keys(spec, **how), table.fresh
+            return Table(name, advice.made_from_keys(spec, **how), table.fresh)
 
     def _input(self, name: str, value: Any) -> Input:
         table = self._document.table(schema.Input, value, "inputs", name)
@@ -246,10 +244,9 @@ class _Loader:
         count, rate = read("count", sample_count), read("rate", sample_rate)
         blamed = partial(document.at, "outputs", name)
         if gives_rows:
-            spec, fresh = read("table", self._table_named) or (None, None)
-            changes = self._changes(name, table)
-            how = table.format, table.separator, count, rate, backlog
-            return TableOutput(spec, changes, scope, to, *how, fresh, blamed)
+            source, changes = read("table", self._table_named), self._changes(name, table)
+            places = (Destination(to, None, backlog, table.format, table.separator),)
+            return TableOutput(source, changes, scope, places, count, rate, blamed=blamed)
         with document.at("outputs", name, "machine"):
             if table.machine is None and name not in scope.names:
                 raise UsageError("an output needs a machine: a name or an expression")
@@ -260,9 +257,10 @@ class _Loader:
             name, root, partial(_replan, document.text, self._folder / document.path.name, name)
         )
         rotate = read("rotate", byte_count)
-        return Route(output, to, format, count, rate, rotate, backlog, blamed=blamed)
+        places = (Destination(to, rotate, backlog, format),)
+        return Route(output, places, count, rate, blamed=blamed)
 
-    def _table_named(self, name: str) -> tuple[TableSpec, bool | None]:
+    def _table_named(self, name: str) -> Table:
         if name not in self._tables:
             hint = near_miss(name, self._tables) or f' Add [tables.{name}] with path = "…"'
             raise UsageError(f"there is no table {name!r}.{hint}")
