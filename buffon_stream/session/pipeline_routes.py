@@ -128,6 +128,7 @@ class Pipeline:
     code_files: Sequence[Path] = ()  # of Python inputs and machines, and those that commands name
     tables: Mapping[str, TableOutput] = field(default_factory=dict)  # each after its feeder
     stall_after: Mapping[str, float] = field(default_factory=dict)  # by the input's name
+    named_tables: Mapping[str, Table] = field(default_factory=dict)  # by the table's own name
     version: int = 1  # of the pipeline's file
 
     @property

@@ -38,6 +38,7 @@ class Options:
     replay: str | os.PathLike[str] | None = None
     resume: bool = False
     force: bool = False
+    accept_changes: bool = False
 
     def __post_init__(self) -> None:
         check_pool(self.workers, self.dask)
