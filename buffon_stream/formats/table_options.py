@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import os
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -36,6 +37,15 @@ def option(key: str, value: str | int) -> str:
     return f"--{flag} {word} (in a pipeline, {key} = {setting})"
 
 
+def _checked_columns(columns: Sequence[str]) -> tuple[str, ...]:
+    if isinstance(columns, str) or not columns or not all(type(name) is str for name in columns):
+        raise UsageError('columns is a list of one or more names, such as ["user", "ms"]')
+    name, count = Counter(columns).most_common(1)[0]
+    if count > 1:
+        raise UsageError(f"columns lists {name!r} more than once")
+    return tuple(columns)
+
+
 @dataclass(frozen=True)
 class LoneColumn:
     """The one column of numbers that is read from a table, none of whose rows is passed on.
@@ -54,7 +64,8 @@ class TableSpec:
     detected, and is needed only where a file is ambiguous. `header` is the number of the header's
     line, or 0 if there is none. With the `quoting` "none" a quote is a character like any other,
     and with "standard" a quoted cell is one cell even if it looks like rows.
-    `sheet` says which sheet of a workbook holds the table.
+    `sheet` says which sheet of a workbook holds the table. `columns` are names that the table is
+    known to have. No fingerprint holds them.
     """
 
     path: str | Path | None = None
@@ -68,6 +79,7 @@ class TableSpec:
     lone_column: LoneColumn | None = None
     quoting: str | None = None
     sheet: str | None = None
+    columns: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         if (self.path is None) == (self.command is None):
@@ -90,6 +102,8 @@ class TableSpec:
             type(self.header) is not int or not 0 <= self.header < 2**60
         ):
             raise UsageError(f"header is a line's number, or 0 for none, not {self.header!r}")
+        if self.columns is not None:
+            object.__setattr__(self, "columns", _checked_columns(self.columns))
         if self.encoding is not None:
             try:
                 "a".encode(self.encoding)
