@@ -30,6 +30,7 @@ class Destination:
     backlog: int | None = None  # the most messages that may wait unread
     format: str | None = None  # for rows, None leaves it to the suffix or to the table
     separator: str | None = None
+    is_separator_optional: bool = False  # as another place takes it, this one need not be delimited
 
 
 class Connector:

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 import re
+from collections.abc import Sequence
+from datetime import timedelta
 from typing import TYPE_CHECKING
 
+from buffon_stream import advice
 from buffon_stream.connectors.connector import Connector, Destination
 from buffon_stream.connectors.connector import is_address as is_address
 from buffon_stream.connectors.files.connector import Files
@@ -13,7 +17,9 @@ from buffon_stream.connectors.pipes import STANDARD_OUTPUT as STANDARD_OUTPUT
 from buffon_stream.connectors.pipes import Pipes
 from buffon_stream.connectors.redis.connector import Redis
 from buffon_stream.connectors.sockets import Sockets
-from buffon_stream.errors import UsageError
+from buffon_stream.errors import UsageError, choose_from
+from buffon_stream.formats.file_formats import BY_NAME, WRITTEN_FORMATS
+from buffon_stream.formats.sample_encoders import pick_format, sample_format_by_suffix
 from buffon_stream.platforms.streams import native_path
 from buffon_stream.sinks.protocol import Column, Sink
 
@@ -28,6 +34,8 @@ CONNECTORS: list[Connector] = [
     Pipes(),
     Files(),
 ]
+
+_ABILITIES = {"backlog": "has a backlog", "rotate": "can rotate"}
 
 # An address with a password, after it has been made a path and has lost one of its two slashes.
 _LOGIN_IN_PATH = re.compile(r"\w\w:[/\\]++[^/\\:]*+:[^/\\@]*+@")
@@ -62,16 +70,110 @@ def _checked_path(path: str) -> str:
     return path
 
 
+def _refuse_unusable(setting: str, places: Sequence[str]) -> None:
+    """Raise UsageError if none of the places can take `rotate` or `backlog`."""
+    if not any(setting in connector_for(place).settings for place in places):
+        able = " or ".join(other.noun for other in CONNECTORS if setting in other.settings)
+        these = f"{places[0]} is not one" if len(places) == 1 else "none of these places is one"
+        raise UsageError(f"only {able} {_ABILITIES[setting]}, and {these}")
+
+
+def _refuse_repeats(places: Sequence[str]) -> None:
+    seen = set()
+    for place in places:
+        if place in STANDARD_OUTPUT:
+            identity = STANDARD_OUTPUT[0]
+        else:
+            identity = place if is_address(place) else os.path.realpath(place)
+        if identity in seen:
+            raise UsageError(f"{place} is named twice. Each place gets all of the output once")
+        seen.add(identity)
+
+
+def _format_of_suffix(place: str, is_coin: bool | None) -> str | None:
+    """Name the format that a path's suffix asks for. Refuse one that cannot be written."""
+    if is_address(place):
+        return None
+    if is_coin is not None:
+        return sample_format_by_suffix(place)
+    from buffon_stream.formats.table_shapes import format_by_suffix  # slow to import
+
+    return format_by_suffix(place)
+
+
+def _formats(places: Sequence[str], is_coin: bool | None, given: str | None) -> list[str | None]:
+    """Give each place's format. A lone place has the given one, whatever its suffix."""
+    with advice.about_key("to"):
+        if given is not None and len(places) == 1:
+            formats: list[str | None] = [given]
+        else:
+            formats = [_format_of_suffix(place, is_coin) or given for place in places]
+    if given is not None:
+        with advice.about_key("format"):
+            if is_coin is None:
+                choose_from("a table's format", given, WRITTEN_FORMATS)
+            else:
+                pick_format(given, None, is_coin)
+            if given not in formats:
+                raise UsageError(f"no place would be written as {given}, since each has a suffix")
+    if is_coin is None:
+        return formats
+    with advice.about_key("to"):
+        return [pick_format(format, None, is_coin) for format in formats]
+
+
+def destinations_of(
+    places: Sequence[str],
+    is_coin: bool | None,
+    format: str | None = None,
+    separator: str | None = None,
+    rotate: int | timedelta | None = None,
+    backlog: int | None = None,
+) -> tuple[Destination, ...]:
+    """Give each of an output's places the settings that it can take, and touch none of them.
+
+    `is_coin` is None for an output of rows. A setting that no place can take is an error.
+    """
+    if not places:
+        return ()
+    with advice.about_key("to"):
+        paths = [_checked_path(place) for place in places]
+        connectors = [connector_for(path) for path in paths]
+        _refuse_repeats(paths)
+    formats = _formats(paths, is_coin, format)
+    for setting, value in ("rotate", rotate), ("backlog", backlog):
+        if value is not None:
+            with advice.about_key(setting):
+                _refuse_unusable(setting, paths)
+    # A place with no format yet gets its table's, which may be delimited.
+    is_delimited = [is_coin is None and bool(not f or BY_NAME[f].separator) for f in formats]
+    if separator is not None and not any(is_delimited):
+        with advice.about_key("separator"):
+            raise UsageError(f"{' or '.join(map(str, dict.fromkeys(formats)))} has no separator")
+    is_shared = any(itertools.compress(formats, is_delimited))
+    return tuple(
+        Destination(
+            place,
+            rotate if "rotate" in connector.settings else None,
+            backlog if "backlog" in connector.settings else None,
+            own_format,
+            separator if takes_separator else None,
+            is_separator_optional=separator is not None and is_shared and not own_format,
+        )
+        for place, connector, own_format, takes_separator in zip(
+            places, connectors, formats, is_delimited, strict=True
+        )
+    )
+
+
 def sink_for(
-    to: str, column: Column, rotate: int | None = None, backlog: int | None = None
+    to: str, column: Column, rotate: int | timedelta | None = None, backlog: int | None = None
 ) -> Sink:
     """Make the sink for a path or an address. Nothing is opened yet."""
     connector = connector_for(to := _checked_path(to))
-    given = {"backlog": (backlog, "has a backlog"), "rotate": (rotate, "can rotate")}
-    for setting, (value, ability) in given.items():
-        if value is not None and setting not in connector.settings:
-            able = " or ".join(other.noun for other in CONNECTORS if setting in other.settings)
-            raise UsageError(f"only {able} {ability}, and {to} is not one")
+    for setting, value in ("backlog", backlog), ("rotate", rotate):
+        if value is not None:
+            _refuse_unusable(setting, [to])
     return connector.sink(Destination(to, rotate, backlog), column)
 
 

@@ -279,13 +279,18 @@ TEXT_FORMATS = frozenset(
 _MISLEADING = (".gz", ".zip", ".xz", ".zst", ".npz", ".xlsx", ".json")
 
 
+def sample_format_by_suffix(path: str | None) -> str | None:
+    """Name the format of samples that a suffix asks for. Refuse one that would mislead."""
+    suffix = PurePath(path or "").suffix.lower()
+    if suffix in _MISLEADING:
+        raise UsageError(f"there is no {suffix} format. The formats are {', '.join(FORMATS)}")
+    return next((name for name in FORMATS if suffix in SAMPLE_FORMATS[name].suffixes), None)
+
+
 def pick_format(format: str | None, path: str | None, is_coin: bool) -> str:
     """Check the format of an output of samples. If none is given, it follows the path's suffix."""
     if format is None:
-        suffix = PurePath(path or "").suffix.lower()
-        if suffix in _MISLEADING:
-            raise UsageError(f"there is no {suffix} format. The formats are {', '.join(FORMATS)}")
-        format = next((name for name in FORMATS if suffix in SAMPLE_FORMATS[name].suffixes), "text")
+        format = sample_format_by_suffix(path) or "text"
     choose_from("the format", format, FORMATS)
     if SAMPLE_FORMATS[format].packs_bits and not is_coin:
         raise UsageError(f"{format} holds only coins, and this gives numbers. Use npy or text")

@@ -87,6 +87,7 @@ class TableShape:
         to: str | PurePath | None = None,
         format: str | None = None,
         separator: str | None = None,
+        is_separator_optional: bool = False,
     ) -> TableShape:
         """Work out and check an output's shape.
 
@@ -101,6 +102,8 @@ class TableShape:
             usual = layout.format if layout.format in WRITTEN_FORMATS else "csv"
             format = format_by_suffix(to) or usual
         choose_from("a table's format", format, WRITTEN_FORMATS)
+        if is_separator_optional and not BY_NAME[format].separator:
+            separator = None
         shape = cls(
             tuple(names),
             layout,

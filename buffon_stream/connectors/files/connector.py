@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from datetime import timedelta
 from pathlib import Path
 
 from buffon_stream.connectors.connector import Connector, Destination, is_address
@@ -26,6 +27,7 @@ class Files(Connector):
             from buffon_stream.connectors.files.table_files import TableFileSink  # slow to import
 
             return TableFileSink(path, column.shape)
+        assert not isinstance(destination.rotate, timedelta)
         if SAMPLE_FORMATS[column.format].footer_bytes:
             return SealedFileSink(path, column, destination.rotate)
         return FileSink(path, column, destination.rotate)
