@@ -9,6 +9,7 @@ import os
 import sys
 import traceback
 from collections.abc import Collection, Iterable
+from contextvars import ContextVar
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +21,8 @@ from buffon_stream.passwords import hide_passwords_in_record, without_passwords
 
 log = logging.getLogger("buffon_stream")
 log.addFilter(hide_passwords_in_record)
+# The output that the running task works for, which a log in JSON names beside each message.
+current_output = ContextVar[str | None]("current_output", default=None)
 
 
 class BuffonError(Exception):

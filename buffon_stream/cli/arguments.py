@@ -103,6 +103,16 @@ def _add_apply_command(commands: Any) -> None:
         ("--drop", "COLUMN", "leave a column out"),
     ]:
         parser.add_argument(flag, action="append", default=[], metavar=value, help=text)
+    parser.add_argument(
+        "--where", metavar="CONDITION", help="keep the rows where this holds, after --set"
+    )
+    parser.add_argument(
+        "--on-error",
+        choices=["fail", "skip"],
+        default="fail",
+        help="what a bad row does: stop the run (default), or get counted and left out",
+    )
+    parser.add_argument("--rejects", metavar="FILE", help="write the skipped rows as JSON Lines")
     parser.add_argument("-n", metavar="N", help="read only the first N rows")
     _add_output_and_source_flags(
         parser, "rows", f"{_one_of(WRITTEN_FORMATS)} (default: by name, or the table's)"
@@ -177,6 +187,9 @@ def _add_pipeline_commands(commands: Any) -> None:
     parser = commands.add_parser("run", help=text, description=text)
     parser.add_argument("pipeline", metavar="PIPELINE")
     parser.add_argument("--resume", action="store_true", help="go on from the checkpoint")
+    parser.add_argument(
+        "--accept-changes", action="store_true", help="let --resume go on after a formula changed"
+    )
     parser.add_argument("--force", action="store_true", help="replace outputs that exist")
     _add_run_flags(parser)
     parser.add_argument(

@@ -62,6 +62,8 @@ def _print_summary(status: Status) -> None:
 
 @advice.through("pipeline")
 def main(arguments: argparse.Namespace) -> int:
+    if arguments.accept_changes and not arguments.resume:
+        raise UsageError("--accept-changes is for a run that goes on, so it needs --resume")
     options = Options(
         arguments.workers,
         arguments.dask,
@@ -69,6 +71,7 @@ def main(arguments: argparse.Namespace) -> int:
         arguments.replay,
         arguments.resume,
         arguments.force,
+        arguments.accept_changes,
     )
     pipeline = overridden(load_pipeline(arguments.pipeline), arguments.seed, arguments.stream)
     watchers: list[Watcher] = []

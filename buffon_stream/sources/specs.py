@@ -56,6 +56,14 @@ class Command:
             raise UsageError('a command is a list of words, such as ["./simulate", "--fast"]')
 
 
+@dataclass(frozen=True)
+class ColumnOfRows:
+    """A column of one of a pipeline's tables or outputs, as the source of a coin."""
+
+    name: str  # of a table, or else of an output
+    column: str | int | None = None  # a name, a number from 1, or None for the only one
+
+
 @dataclass(frozen=True, eq=False)
 class Input:
     """A coin of yours, with how to read it and what you know of its bias, its chance of heads.
