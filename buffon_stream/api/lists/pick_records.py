@@ -15,7 +15,7 @@ from buffon_stream.api.lists.pick_procedure import VERSION as PROCEDURE_VERSION
 from buffon_stream.sources.tables.table_reader import TableSpec
 
 RECORD_VERSION = 2
-_NOT_READING_OPTIONS = ("path", "command", "folder", "lone_column", "sheet")
+_NOT_READING_OPTIONS = ("path", "command", "folder", "lone_column", "sheet", "columns")
 
 
 def entries_digest(entries: EntryList, tickets: Sequence[int]) -> str:
