@@ -8,6 +8,7 @@ Each has a length, can be sliced, and words the `place` of a row for a message.
 from __future__ import annotations
 
 import re
+from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,7 +18,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from buffon_stream.blocks.rows import Cells, Fault
+from buffon_stream.blocks.rows import Cells, Fault, faults_in
 from buffon_stream.formats.file_formats import BY_NAME
 
 Offsets: TypeAlias = NDArray[np.int64]
@@ -91,21 +92,41 @@ def count_lines(data: bytes, end: int | None = None) -> int:
     return int(count)
 
 
-class _WithNumbers:
+def lines_before(data: bytes, offsets: Offsets) -> Offsets:
+    """Count the line endings before each of these offsets, as `count_lines` does for one."""
+    codes = np.frombuffer(data, np.uint8)
+    is_ending, is_return = codes == ord("\n"), codes == ord("\r")
+    is_ending[1:] &= ~is_return[:-1]
+    return np.searchsorted(np.flatnonzero(is_ending | is_return), offsets)
+
+
+class _Rows(ABC):
     """A batch, some of whose columns have been parsed as numbers for the formulas."""
 
     wanted: Mapping[str, Cells]
-    faults: Sequence[Fault] = ()
+    faults: Sequence[Fault]
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def place(self, row: int) -> str: ...
+
+    def places(self, rows: Sequence[int]) -> list[str]:
+        """Word the places of many rows."""
+        return list(map(self.place, rows))
 
     def numbers(self, name: str) -> Cells:
         return self.wanted[name]
 
-    def _wanted_in(self, span: slice) -> dict[str, Cells]:
-        return {name: cells.at(span) for name, cells in self.wanted.items()}
+    def _notes_in(self, span: slice) -> dict[str, Any]:
+        """Give the numbers and the faults of a slice, under the names of their fields."""
+        wanted = {name: cells.at(span) for name, cells in self.wanted.items()}
+        return {"wanted": wanted, "faults": faults_in(self.faults, span, len(self))}
 
 
 @dataclass(frozen=True, eq=False)
-class TextBatch(_WithNumbers):
+class TextBatch(_Rows):
     """Rows of delimited text, as the places of their cells in the text.
 
     A cell is `data[starts[row, column] : ends[row, column]]`, with its quotes. One separator stands
@@ -120,16 +141,20 @@ class TextBatch(_WithNumbers):
     line: int  # on which `data` starts
     has_quoting: bool = True  # in a list, a quote is a character like any other
     wanted: Mapping[str, Cells] = field(default_factory=dict)
+    faults: Sequence[Fault] = field(default=(), repr=False)
 
     def __len__(self) -> int:
         return len(self.starts)
 
     def __getitem__(self, span: slice) -> Self:
-        wanted = self._wanted_in(span)
-        return replace(self, starts=self.starts[span], ends=self.ends[span], wanted=wanted)
+        return replace(self, starts=self.starts[span], ends=self.ends[span], **self._notes_in(span))
 
     def place(self, row: int) -> str:
         return f"{self.label}, line {self.line + count_lines(self.data, self.starts[row, 0])}"
+
+    def places(self, rows: Sequence[int]) -> list[str]:
+        lines = self.line + lines_before(self.data, self.starts[list(rows), 0])
+        return [f"{self.label}, line {line}" for line in lines.tolist()]
 
     def texts(self, column: int) -> list[str]:
         """Give a column's cells, without their quotes."""
@@ -148,7 +173,7 @@ class TextBatch(_WithNumbers):
 
 
 @dataclass(frozen=True, eq=False)
-class JsonBatch(_WithNumbers):
+class JsonBatch(_Rows):
     """Records under the columns' names, from JSON or from any format whose cells have types.
 
     Each value is its own JSON text, on one line. It may be Python's NaN or Infinity.
@@ -159,6 +184,7 @@ class JsonBatch(_WithNumbers):
     lines: Sequence[int] = field(repr=False)  # the number by which messages name each record
     wanted: Mapping[str, Cells] = field(default_factory=dict)
     unit: str = "line"  # what those numbers count
+    faults: Sequence[Fault] = field(default=(), repr=False)
 
     @classmethod
     def of_rows(
@@ -173,28 +199,29 @@ class JsonBatch(_WithNumbers):
         return len(self.records)
 
     def __getitem__(self, span: slice) -> Self:
-        wanted = self._wanted_in(span)
-        return replace(self, records=self.records[span], lines=self.lines[span], wanted=wanted)
+        notes = self._notes_in(span)
+        return replace(self, records=self.records[span], lines=self.lines[span], **notes)
 
     def place(self, row: int) -> str:
         return f"{self.label}, {self.unit} {self.lines[row]}"
 
 
 @dataclass(frozen=True, eq=False)
-class ArrowBatch(_WithNumbers):
+class ArrowBatch(_Rows):
     """Rows of Arrow or Parquet, with their own types."""
 
     table: Any  # a pyarrow.RecordBatch
     label: str
     first_row: int = 0  # how many came before
     wanted: Mapping[str, Cells] = field(default_factory=dict)
+    faults: Sequence[Fault] = field(default=(), repr=False)
 
     def __len__(self) -> int:
         return len(self.table)
 
     def __getitem__(self, span: slice) -> Self:
-        first_row, wanted = self.first_row + span.indices(len(self))[0], self._wanted_in(span)
-        return replace(self, table=self.table[span], first_row=first_row, wanted=wanted)
+        first_row = self.first_row + span.indices(len(self))[0]
+        return replace(self, table=self.table[span], first_row=first_row, **self._notes_in(span))
 
     def place(self, row: int) -> str:
         return f"{self.label}, row {self.first_row + row + 1}"

@@ -44,7 +44,7 @@ class Position(msgspec.Struct, frozen=True):
 
     version: int
     rows: int
-    columns: dict[str, ColumnState]
+    columns: dict[str, Any]  # a `ColumnState` for each, as JSON
     place: TextPlace | None = None  # Arrow and Parquet need none
     rows_before_place: int = 0
 

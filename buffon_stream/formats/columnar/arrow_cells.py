@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from buffon_stream.blocks.rows import Cells
 from buffon_stream.errors import InputFormatError, import_extra, may_show_raw_values
-from buffon_stream.formats.text.cell_numbers import NumberColumn, Parsed
+from buffon_stream.formats.batches import Offsets
+from buffon_stream.formats.text.cell_numbers import BadCells, NumberColumn
 from buffon_stream.formats.text.toss_spellings import shown_cell
 
 _FLOATS = "halffloat", "float", "double"
@@ -47,24 +48,30 @@ def is_text(array: Any) -> bool:
     return str(array.type).startswith(("string", "large_string", "decimal"))
 
 
-def parsed_text(array: Any, column: NumberColumn) -> Parsed:
-    """Parse the numbers in an array of text or decimals. A null is an empty cell."""
+def text_spans(array: Any) -> tuple[bytes, Offsets, Offsets]:
+    """Give text or decimals as one text, with where each starts and ends. A null is empty."""
     array = array.cast("large_string")
     offsets = items_of(array, "i8", len(array) + 1)
     data = bytes(memoryview(array.buffers()[2] or b"")[offsets[0] : offsets[-1]])
     starts, ends = offsets[:-1] - offsets[0], offsets[1:] - offsets[0]
     ends = np.where(bits_of(array, 0), ends, starts) if array.null_count else ends
-    return column.parse(data, starts, ends)
+    return data, starts, ends
 
 
-def typed_cells(array: Any) -> tuple[Cells, str | None]:
-    """Give an array's numbers up to the first bad one, and say what is wrong with that one."""
+def type_problem(array: Any) -> str | None:
+    """Say what is wrong with an array whose type can hold no numbers."""
+    kind = str(array.type)
+    if is_text(array) or kind.rstrip("0123456789") in ("null", "bool", "int", "uint", *_FLOATS):
+        return None
+    return f"its type, {kind}, is not a number"
+
+
+def typed_cells(array: Any, chosen: NDArray[np.bool_] | None, bad: BadCells) -> Cells:
+    """Give the chosen numbers of an array, and note the bad ones. Other rows are missing."""
     kind, count = str(array.type), len(array)
     if kind == "null" or not count:
-        return Cells(np.zeros(count, np.bool_), np.ones(count, np.bool_)), None
+        return Cells(np.zeros(count, np.bool_), np.ones(count, np.bool_))
     letter = "f" if kind in _FLOATS else kind[0]
-    if kind.rstrip("0123456789") not in ("bool", "int", "uint", *_FLOATS):
-        return Cells(np.zeros(0, np.bool_)), f"its type, {kind}, is not a number"
     missing = ~bits_of(array, 0) if array.null_count else None
     if kind == "bool":
         values = bits_of(array, 1)
@@ -72,17 +79,16 @@ def typed_cells(array: Any) -> tuple[Cells, str | None]:
         values = items_of(array, f"{letter}{array.type.bit_width // 8}", count)
     if letter == "f" and (is_nan := np.isnan(values)).any():
         missing = is_nan if missing is None else missing | is_nan
+    if chosen is not None:
+        missing = ~chosen if missing is None else missing | ~chosen
     if missing is not None:
         values = np.where(missing, values.dtype.type(0), values)
-    problem = None
     if letter == "f" or kind == "uint64":
-        is_bad = np.isinf(values) if letter == "f" else values >= 2**63
-        if is_bad.any():
-            count = int(is_bad.argmax())
-            fault = "not a finite number" if letter == "f" else "too large for a 64-bit integer"
-            problem = f"{shown_cell(values[count])} is {fault}"
+        rows = np.flatnonzero(np.isinf(values) if letter == "f" else values >= 2**63)
+        fault = "is not a finite number" if letter == "f" else "is too large for a 64-bit integer"
+        bad.problems.update((row, (values[row], fault)) for row in rows.tolist())
     wide = {"f": np.float64, "b": np.bool_}.get(letter, np.int64)
-    return Cells(values.astype(wide, copy=False), missing).at(slice(count)), problem
+    return Cells(values.astype(wide, copy=False), missing)
 
 
 def arrow_detail(error: BaseException) -> str:
@@ -99,11 +105,14 @@ def bad_cell(place: str, name: str, problem: str) -> InputFormatError:
 def cells_of_arrow(array: Any, name: str, place: Callable[[int], str]) -> Cells:
     """Give all the numbers in an Array or ChunkedArray. `place` words a row's place for errors."""
     array = plain_array(array)
+    if len(array) and (problem := type_problem(array)):
+        raise bad_cell(place(0), name, problem)
     if len(array) and is_text(array):
-        parsed = parsed_text(array, column := NumberColumn(is_plain=True))
-        cells, problem = column.cells(parsed, len(parsed.kinds)), parsed.problem
-    else:
-        cells, problem = typed_cells(array)
-    if problem:
-        raise bad_cell(place(len(cells.values)), name, problem)
+        column = NumberColumn(is_plain=True)
+        if (parsed := column.parse(*text_spans(array))).problem:
+            raise bad_cell(place(len(parsed.kinds)), name, parsed.problem)
+        return column.cells(parsed, len(parsed.kinds))
+    cells = typed_cells(array, None, bad := BadCells())
+    for row, (cell, problem) in bad.problems.items():
+        raise bad_cell(place(row), name, f"{shown_cell(cell)} {problem}")
     return cells

@@ -72,6 +72,14 @@ class Parsed(NamedTuple):
         return Parsed(self.kinds[count:], self.integers[count:], self.reals[count:], self.problem)
 
 
+class BadCells:
+    """The bad cells of a column, for a parser that is to go on past them."""
+
+    def __init__(self) -> None:
+        self.problems: dict[int, tuple[Any, str]] = {}  # each row's cell, and what is wrong with it
+        self.mark_row: int | None = None  # which first showed the decimal mark, after a bad cell
+
+
 def _padded_cells(data: bytes, starts: Offsets, lengths: Offsets) -> NDArray[np.uint8]:
     """Copy each cell into a row of bytes, padded with line feeds to a multiple of 8."""
     width = int(lengths.max()) // 8 * 8 + 8
@@ -127,9 +135,12 @@ class NumberColumn:
     def restore(self, state: ColumnState) -> None:
         self._kind, self._mark = state.kind, state.decimal_mark
 
-    def parse(self, data: bytes, starts: Offsets, ends: Offsets) -> Parsed:
+    def parse(
+        self, data: bytes, starts: Offsets, ends: Offsets, bad: BadCells | None = None
+    ) -> Parsed:
         """Parse the cells that lie between these offsets, up to the first bad one.
 
+        If `bad` is given, all are parsed, and a bad one is noted there and counts as missing.
         Plain numbers are read together. That only saves time: `_value` would say the same.
         """
         lengths, count = ends - starts, len(starts)
@@ -141,10 +152,10 @@ class NumberColumn:
         is_plain = is_left & (lengths <= _WIDEST) & (last - np.uint8(ord("0")) < 10)
         plain = slice(None) if is_plain.all() else np.flatnonzero(is_plain)
         if is_plain.any() and self._parse_plain(parsed, plain, data, starts, lengths):
-            rest = self._parse_each(parsed, is_left & ~is_plain, data, starts, lengths)
+            rest = self._parse_each(parsed, is_left & ~is_plain, data, starts, lengths, bad)
             if not (parsed.kinds == REAL).any() or np.abs(parsed.reals).max() < _EXACT:
                 return rest
-        return self._parse_each(parsed, is_left, data, starts, lengths)
+        return self._parse_each(parsed, is_left, data, starts, lengths, bad)
 
     def _parse_plain(
         self, parsed: Parsed, rows: Any, data: bytes, starts: Offsets, lengths: Offsets
@@ -173,22 +184,39 @@ class NumberColumn:
         return True
 
     def _parse_each(
-        self, parsed: Parsed, chosen: Any, data: bytes, starts: Offsets, lengths: Offsets
+        self,
+        parsed: Parsed,
+        chosen: Any,
+        data: bytes,
+        starts: Offsets,
+        lengths: Offsets,
+        bad: BadCells | None,
     ) -> Parsed:
         """Parse the chosen rows by reading each different cell once, in the order they come."""
         if not len(rows := np.flatnonzero(chosen)):
             return parsed
         words, picks = _distinct(data, starts[rows], lengths[rows])
         kinds, values, end, problem = [], [], len(starts), None
+        problems: dict[int, tuple[str, str]] = {}
         for code, word in enumerate(words):
+            cell, mark = unquoted(word.decode(errors="replace")).strip(), self._mark
+            follows_bad_cell = bool(problems)
             try:
-                kind, value = self._value(unquoted(word.decode(errors="replace")).strip())
+                kind, value = self._value(cell)
             except ValueError as error:
-                first = np.argmax(picks == code)
-                end, problem, rows, picks = rows[first], str(error), rows[:first], picks[:first]
-                break
+                if bad is None:
+                    first, problem = np.argmax(picks == code), f"{shown_cell(cell)} {error}"
+                    end, rows, picks = rows[first], rows[:first], picks[:first]
+                    break
+                kind, value, problems[code] = MISSING, 0, (cell, str(error))
+            if bad and follows_bad_cell and mark != self._mark:
+                bad.mark_row = int(rows[np.argmax(picks == code)])
             kinds.append(kind)
             values.append(value)
+        if bad and problems:
+            is_bad = np.isin(picks, list(problems))
+            found = map(problems.__getitem__, picks[is_bad].tolist())
+            bad.problems.update(zip(rows[is_bad].tolist(), found, strict=True))
         integers = [0 if isinstance(value, float) else value for value in values]
         parsed.kinds[rows] = np.array(kinds, np.uint8)[picks]
         parsed.integers[rows] = np.array(integers, np.int64)[picks]
@@ -196,7 +224,7 @@ class NumberColumn:
         return Parsed(parsed.kinds[:end], parsed.integers[:end], parsed.reals[:end], problem)
 
     def _value(self, cell: str) -> tuple[int, int | float]:
-        """Give a cell's kind and its value. A ValueError says what is wrong with the cell."""
+        """Give a cell's kind and its value. A ValueError says what is wrong, after "the cell"."""
         word = cell.lower() if cell.isascii() else cell.lower().translate(_SIGNS)
         kind = kind_of(word)
         if kind == BOOL and not self._has_tosses and word not in ("true", "false"):
@@ -204,32 +232,30 @@ class NumberColumn:
         if kind in (MISSING, BOOL):
             return kind, toss_of_word(word) or 0
         if kind is None or (self._is_plain and "," in word):
-            raise ValueError(f"{shown_cell(cell)} {_why_no_number(word)}")
+            raise ValueError(_why_no_number(word))
         if not word.lstrip("-").isdigit():
             mark = self._mark_for(word)
             word = re.sub(f"[ '{_OTHER[mark]}]", "", word).replace(mark, ".")
         if not word.lstrip("+-").isdigit():
             if math.isinf(real := float(word)):
-                raise ValueError(f"{shown_cell(cell)} is too large for a float64")
+                raise ValueError("is too large for a float64")
             return REAL, real
         digits = word.lstrip("+-0")[:20] or "0"
         integer = -int(digits) if word[0] == "-" else int(digits)
         if not -(2**63) <= integer < 2**63:
-            raise ValueError(f"{shown_cell(cell)} is too large for a 64-bit integer")
+            raise ValueError("is too large for a 64-bit integer")
         return INTEGER, integer
 
     def _mark_for(self, cell: str) -> str:
         """Give the decimal mark by which a cell is read, and remember one that it shows."""
         mark = mark_shown(cell)
         if mark and self._mark not in (None, mark):
-            raise ValueError(
-                f"{shown_cell(cell)} does not fit this column's decimal mark, {self._mark!r}"
-            )
+            raise ValueError(f"does not fit this column's decimal mark, {self._mark!r}")
         if not (mark or self._mark):
             mark = next((sign for sign in _OTHER if sign in cell), None)
             if mark and mark != self._usual:
                 raise ValueError(
-                    f"{shown_cell(cell)} may be a decimal, or have a separator of thousands. For a "
+                    "may be a decimal, or have a separator of thousands. For a "
                     f"decimal, give {option('decimal', mark)}, and otherwise '{_OTHER[mark]}'"
                 )
         self._mark = self._mark or mark

@@ -10,7 +10,7 @@ import itertools
 import json
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -105,25 +105,28 @@ class HiddenCopies:
             if self.may_be_in(field.name):
                 self.refuse_nested(label, field.name, [_outline(field.type)])
 
-    def first_in_records(self, batch: JsonBatch) -> tuple[int, str] | None:
-        """Find the first record that holds a raw copy, and give its row and what is wrong."""
+    def in_records(self, batch: JsonBatch) -> Iterator[tuple[int, str]]:
+        """Yield the row of each raw copy that the records hold, with what is wrong."""
         if not self._changed:
-            return None
+            return
         passing = set(itertools.chain.from_iterable(batch.records)) - self._changed
         likes = {key: name for key in passing if (name := self._by_bare_name.get(bare_name(key)))}
         parents = set(filter(self.may_be_in, passing))
         if not likes and not parents:
-            return None
+            return
         for row, record in enumerate(batch.records):
             for key, text in record.items():
                 # Two keys of one record are two columns, however alike their names are.
                 if key in likes and likes[key] not in record:
-                    return row, (
-                        f"this record has the key {key!r} in place of {likes[key]!r}, so its value "
-                        "would go out unchanged. Spell the key in one way on every line"
+                    yield (
+                        row,
+                        (
+                            f"this record has the key {key!r} in place of {likes[key]!r}, so its "
+                            "value would go out unchanged. Spell the key in one way on every line"
+                        ),
                     )
                 if key in parents and (problem := self._nested_problem(key, _decoded(text))):
-                    return row, problem
+                    yield row, problem
         return None
 
 

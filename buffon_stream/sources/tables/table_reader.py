@@ -36,7 +36,7 @@ class FolderReader(TableSource):
         super().__init__(spec, os.fsdecode(spec.path or ""))
 
     def _open(self) -> OpenedTable:
-        return open_folder(self.label, self._spec)
+        return open_folder(self.label, self.spec)
 
     def position(self, rows: int) -> None:
         return None
@@ -87,11 +87,11 @@ class TableReader(TableSource):
         self._positions = RecentPositions()
 
     def _open(self) -> OpenedTable:
-        self._content, suffix = unpacked(self._feed, os.fsdecode(self._spec.path or ""))
-        suffix = self._spec.suffix if self._content is self._feed else suffix
+        self._content, suffix = unpacked(self._feed, os.fsdecode(self.spec.path or ""))
+        suffix = self.spec.suffix if self._content is self._feed else suffix
         is_live = not self._stream.is_file
         return open_content(
-            TableInput(self._spec, self._content, suffix, is_live, self._skips_notes)
+            TableInput(self.spec, self._content, suffix, is_live, self._skips_notes)
         )
 
     def stop(self) -> None:
@@ -119,9 +119,8 @@ class TableReader(TableSource):
     def _batches(self, table: OpenedTable) -> Iterator[FileBatch]:
         """Yield the batches from the resumed position on, and note the position after each."""
         resumed, lines = self._resumed, table.lines
-        for name, column in self._wanted.items():
-            if name in resumed.columns:
-                column.restore(resumed.columns[name])
+        if self._parser:
+            self._parser.restore(resumed.columns)
         batches, rows = table.batches, 0
         if lines and resumed.place:
             self._content = reopened(self._feed, resumed.place.offset)
@@ -139,7 +138,7 @@ class TableReader(TableSource):
             for part in self._parts(batch[done:] if done else batch):
                 first_row, rows = rows, rows + len(part)
                 if self._can_seek:
-                    columns = {name: column.state() for name, column in self._wanted.items()}
+                    columns = self._parser.state() if self._parser else {}
                     end = Position(POSITION_VERSION, rows, columns, place, rows_before_place)
                     self._positions.add(first_row, end)
                 yield part

@@ -4,24 +4,20 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Iterator
-from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
 
 from buffon_stream import limits
-from buffon_stream.blocks.rows import Cells
 from buffon_stream.errors import BuffonError, InputFormatError, RunError, near_miss
-from buffon_stream.formats import json_lines
-from buffon_stream.formats.batches import FileBatch, JsonBatch, Layout, TextBatch
-from buffon_stream.formats.columnar import arrow_cells
+from buffon_stream.formats.batches import FileBatch, Layout
 from buffon_stream.formats.table_input import OpenedTable
 from buffon_stream.formats.table_options import TableSpec, option
-from buffon_stream.formats.text.cell_numbers import NumberColumn, Parsed
+from buffon_stream.formats.text.cell_numbers import NumberColumn
 from buffon_stream.formats.text.first_records import too_wide
 from buffon_stream.formats.text.toss_spellings import shown, shown_cell
-from buffon_stream.sources.tables.hidden_copies import HiddenCopies
+from buffon_stream.sources.tables.row_parser import RowParser
 
 _PART_BYTES = 1 << 25
 _CELL_BYTES = 32  # about what a writer holds for a cell that is empty
@@ -43,18 +39,19 @@ class TableSource(ABC):
     """A source of rows. One thread reads, and waits as long as it must. Any other may close it.
 
     Making one waits for nothing. The header is read when `names` or `layout` is first needed.
-    A kind of source fills in the abstract methods. This class parses the numbers that formulas
-    want, bounds the size of a batch, and refuses rows that would leak a changed column.
+    A kind of source fills in the abstract methods. This class checks the columns' names, and
+    bounds the size of a batch.
     """
 
     def __init__(self, spec: TableSpec, label: str) -> None:
         _keep_freed_memory()
-        self._spec, self.label = spec, label
+        self.spec, self.label = spec, label
         self._table: OpenedTable | None = None
-        self._wanted: dict[str, NumberColumn] = {}
+        self._parser: RowParser | None = None
         self._ready: Iterator[FileBatch] = iter(())
         self._failure: BuffonError | None = None
-        self._hidden_copies = HiddenCopies(())
+        self._changed: Collection[str] = ()
+        self._tolerates_bad_rows = False
 
     @abstractmethod
     def _open(self) -> OpenedTable:
@@ -148,7 +145,7 @@ class TableSource(ABC):
         """Say what the columns are. A header that was only guessed may be a row of raw values."""
         layout, names = self.layout, self.names
         is_guessed = layout.is_delimited or layout.sheet is not None
-        if not is_guessed or self._spec.header is not None:
+        if not is_guessed or self.spec.header is not None:
             hint = f" It has {shown(names)}."
         else:
             hint = f" It has {shown_cell(names, f'{len(names):,} other headings')}."
@@ -159,19 +156,26 @@ class TableSource(ABC):
         return hint
 
     def want(self, names: Iterable[str]) -> None:
-        """Before the first read, say which columns the batches will give as numbers."""
-        self.require(names := list(names))
-        for name in names:
-            self._wanted.setdefault(name, self._number_column(name))
+        """Before the first read, have the batches give these columns as numbers.
+
+        This suits a table's only reader. Each of several has a `RowParser` of its own.
+        """
+        self._parser = RowParser(self, list(names), self._changed, False, False)
 
     def guard(self, changed: Collection[str]) -> None:
-        """Before the first read, say which columns are set or dropped.
+        """Before `want`, say which columns are set or dropped.
 
         A row is then refused if it holds one of them under another spelling, or nested.
         """
-        self._hidden_copies = HiddenCopies(changed)
-        if self.layout.schema is not None:
-            self._hidden_copies.refuse_in_schema(self.label, self.layout.schema)
+        self._changed = changed
+        self.want(())
+
+    def tolerate_bad_rows(self) -> None:
+        """Before the header is read, ask that a row which cannot be read does not end the table.
+
+        It then keeps its place in its batch, with missing cells, and is listed in `faults`.
+        """
+        self._tolerates_bad_rows = True
 
     def read(self) -> FileBatch | None:
         """Give the whole rows that have come, at least one, or None at the end.
@@ -189,55 +193,16 @@ class TableSource(ABC):
             raise
 
     def _parts(self, batch: FileBatch) -> Iterator[FileBatch]:
-        """Cut a batch into parts of a bounded size, up to the first row that is refused."""
-        found = None
-        if isinstance(batch, JsonBatch):
-            found = self._hidden_copies.first_in_records(batch)
-        end = found[0] if found else len(batch)
+        """Cut a batch into parts of a bounded size, with the numbers that `want` asked for."""
         # An output may give each row a cell and a key for every column, however short the row is.
         row_bytes = sum(len(name) + _CELL_BYTES for name in self._opened().names)
         step = _PART_BYTES // max(row_bytes, 1) + 1
-        for start in range(0, end, step):
-            yield from self._with_numbers(batch[start : min(start + step, end)])
-        if found:
-            raise InputFormatError(f"{batch.place(end)}: {found[1]}")
+        for start in range(0, len(batch), step):
+            part = batch[start : start + step]
+            yield from self._parser.pieces(part) if self._parser else [part]
 
-    def _number_column(self, name: str) -> NumberColumn:
+    def number_column(self, name: str) -> NumberColumn:
+        """Make a parser for the numbers of one column, as this table writes them."""
         if make := self._opened().number_column:
             return make(name)
-        return NumberColumn(is_plain=True, has_tosses=not self._spec.lone_column)
-
-    def _parsed(self, batch: FileBatch, name: str) -> Parsed | tuple[Cells, str | None]:
-        column = self._wanted[name]
-        if isinstance(batch, TextBatch):
-            return column.parse(batch.data, *batch.spans(self._opened().names.index(name)))
-        if isinstance(batch, JsonBatch):
-            return column.parse(*json_lines.json_spans(batch, name))
-        array = arrow_cells.plain_array(batch.table.column(name))
-        if arrow_cells.is_text(array):
-            return arrow_cells.parsed_text(array, column)
-        return arrow_cells.typed_cells(array)
-
-    def _with_numbers(self, batch: FileBatch) -> Iterator[FileBatch]:
-        """Parse the wanted columns, and cut the batch where a type widens or a cell is bad."""
-        found = {name: self._parsed(batch, name) for name in self._wanted}
-        done = 0
-        while done < len(batch):
-            count, takers = len(batch) - done, {}
-            for name, whole in found.items():
-                if isinstance(whole, Parsed):
-                    rest, column = whole.after(done), self._wanted[name]
-                    reach, takers[name] = column.reach(rest), partial(column.cells, rest)
-                else:
-                    cells = whole[0].at(slice(done, None))
-                    reach, takers[name] = len(cells.values), partial(_first, cells)
-                if not reach:
-                    raise arrow_cells.bad_cell(batch.place(done), name, str(whole[-1]))
-                count = min(count, reach)
-            wanted = {name: take(count) for name, take in takers.items()}
-            yield replace(batch[done : done + count], wanted=wanted)
-            done += count
-
-
-def _first(cells: Cells, count: int) -> Cells:
-    return cells.at(slice(count))
+        return NumberColumn(is_plain=True, has_tosses=not self.spec.lone_column)
