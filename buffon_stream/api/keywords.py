@@ -45,6 +45,7 @@ class SendSettings(Settings, total=False):
 
 class ApplySettings(Settings, total=False):
     keep: Formula | None
+    where: Formula | None
     drop: str | Iterable[str]
 
 

@@ -46,6 +46,8 @@ They name columns, and each row gets draws of its own. A missing value gives a m
 result. A list of (name, formula) pairs will do too.""",
     "keep": """A formula for each row's chance of being kept, as in "9/10" or "age > 17". It sees
 the columns as they were before `set`.""",
+    "where": """A condition that a row must meet to be kept, as in "age > 17 and not smoker". It
+sees the columns as they are after `set`, those to be dropped too.""",
     "drop": "A column, or a list of them, to leave out of the result.",
     "biases": """The bias to work with for each unknown coin, as in {"x": "1/3"}.""",
     "bounds": """The least and greatest bias that each unknown coin can have, as in

@@ -20,6 +20,8 @@ from buffon_stream.session.table_changes import Changes
 def main(arguments: argparse.Namespace) -> int:
     if len(arguments.keep) > 1:
         raise UsageError('give --keep once. A product, as in "(age >= 18) * (1/10)", needs both')
+    if arguments.rejects is not None and arguments.on_error != "skip":
+        raise UsageError("--rejects is a file for the rows that are skipped. Add --on-error skip")
     coin_formats = [pair for pair in arguments.input_format if "=" in pair]
     setup = Setup.of(read_settings(arguments, coin_formats), arguments.force)
     scope = Scope(*setup.names)
@@ -28,11 +30,11 @@ def main(arguments: argparse.Namespace) -> int:
         [parse_assignment(text) for text in arguments.set],
         parse(arguments.keep[0]) if arguments.keep else None,
         arguments.drop,
+        None if arguments.where is None else parse(arguments.where),
+        skips_bad_rows=arguments.on_error == "skip",
     )
-    formulas = [
-        formula for _, formula in [*changes.sets, ("", changes.keep)] if formula is not None
-    ]
-    for name in setup.inputs.keys() - {name for formula in formulas for name in formula.names()}:
+    used = {name for formula in changes.formulas for name in formula.names()}
+    for name in setup.inputs.keys() - used:
         log.warning("no formula uses the input %s", name)
     backlog = None if arguments.backlog is None else backlog_size(arguments.backlog)
     destination = Destination(
@@ -45,6 +47,7 @@ def main(arguments: argparse.Namespace) -> int:
         (destination,),
         None if arguments.n is None else sample_count(arguments.n),
         None if arguments.rate is None else sample_rate(arguments.rate),
+        rejects=arguments.rejects,
     )
     code = code_files(machine_names(arguments).values())
     tables = {OUTPUT_NAME: table}

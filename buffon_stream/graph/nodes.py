@@ -189,6 +189,11 @@ class Node:
         return self.machine.dtype is np.void
 
     @property
+    def late_feeds(self) -> int:
+        """Count the last feeds whose readers are numbered after all others, and so move none."""
+        return sum(getattr(argument, "late_feeds", 0) for argument in self.arguments)
+
+    @property
     def is_inlined(self) -> bool:
         """Say whether this node runs inside its parent's task, where the parent is a kernel."""
         return bool(self.free) or not self.is_coin

@@ -58,6 +58,7 @@ class Described(Constant):
     meaning: Any
     key: str
     columns: frozenset[str] = frozenset()
+    late_feeds: int = 0  # see `Node.late_feeds`
 
 
 def _machine(function: Callable[..., Any], dtype: Dtype) -> Machine:

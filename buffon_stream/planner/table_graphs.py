@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,13 +12,14 @@ from numpy.typing import NDArray
 from buffon_stream import advice
 from buffon_stream.algebra.intervals.balls import sign
 from buffon_stream.blocks.rows import BadRow, Batch, Cells, Changed, Wanted
-from buffon_stream.errors import RunError, may_show_raw_values
+from buffon_stream.errors import ExpressionError, RunError, may_show_raw_values
 from buffon_stream.graph.nodes import Node, table_source
 from buffon_stream.language.expressions import Expression, at
 from buffon_stream.language.syntax.parser import as_expression
 from buffon_stream.language.syntax.recursion_limit import planning
+from buffon_stream.operations import building
 from buffon_stream.operations.operation_nodes import Described, Inlet, operation, task_of
-from buffon_stream.operations.terms import Known
+from buffon_stream.operations.terms import Known, Term
 from buffon_stream.planner.law_arithmetic import as_toss, with_text
 from buffon_stream.planner.leak_warnings import RoundedNoises, WholeNoise, whole_noise
 from buffon_stream.planner.scope import Scope, issue_warning
@@ -27,14 +28,27 @@ from buffon_stream.stored_names import stored_as
 _MOST_LISTED = 8  # columns or formulas, in a message
 
 
+class _Formula(NamedTuple):
+    """One formula of a table. `keep` and `where` set no column, so their name is None."""
+
+    key: str  # "keep", "set" or "where"
+    name: str | None
+    root: Node
+
+    @property
+    def needs(self) -> list[str]:
+        return sorted(self.root.columns)
+
+    @property
+    def title(self) -> str:
+        return self.key if self.name is None else f"the formula for {self.name!r}"
+
+
 @dataclass(frozen=True)
 class Changes:
-    """What a table's task does: for each formula, the name that it sets and the columns it reads.
+    """What a table's task does: `keep`, then each `set`, and then `where`."""
 
-    `keep` comes first, and its name is None.
-    """
-
-    formulas: list[tuple[str | None, list[str]]]
+    formulas: list[_Formula]
     text: str
     unwarned: dict[int, WholeNoise]  # by the formula's place. One is removed once it has warned
 
@@ -59,11 +73,8 @@ def _drawn_cells(
     return Cells(values, missing)
 
 
-def _failure(
-    error: BadRow, name: str | None, columns: Mapping[str, Cells], rows: Batch
-) -> RunError:
+def _failure(error: BadRow, what: str, columns: Mapping[str, Cells], rows: Batch) -> RunError:
     """Word a row's error, with its values only where they may be shown."""
-    what = "keep" if name is None else f"the formula for {name!r}"
     if not columns:
         return RunError(f"{what} failed: {error}")
     problem = str(error) if may_show_raw_values() else error.cause
@@ -84,7 +95,8 @@ def table(changes: Changes, _: object, formulas: Sequence[Inlet], rows: Batch) -
     read: dict[str, Cells] = {}
     made: dict[str, Cells] = {}
     kept = unjudged = None
-    for place, ((name, needs), inlet) in enumerate(zip(changes.formulas, formulas, strict=True)):
+    for place, (formula, inlet) in enumerate(zip(changes.formulas, formulas, strict=True)):
+        needs = formula.needs
         read |= {n: rows.numbers(n) for n in needs if n not in made and n not in read}
         columns = {n: made.get(n) or read[n] for n in needs}
         try:
@@ -92,22 +104,41 @@ def table(changes: Changes, _: object, formulas: Sequence[Inlet], rows: Batch) -
             if cells.values.dtype.kind == "f" and not (is_good := np.isfinite(cells.values)).all():
                 raise BadRow("the result is too large for float64", int(is_good.argmin()))
         except BadRow as error:
-            raise _failure(error, name, columns, rows) from None
+            raise _failure(error, formula.title, columns, rows) from None
         if noise := changes.unwarned.get(place):
             types = Wanted(0, {n: column.values for n, column in columns.items()}).types
             if warning := noise.warning(types, cells.values):
                 del changes.unwarned[place]
                 issue_warning(warning)
-        if name is None:
-            kept, unjudged = cells
-        else:
-            made[name] = cells
+        if formula.name is not None:
+            made[formula.name] = cells
+            continue
+        kept = cells.values
+        if cells.missing is not None:
+            unjudged = cells.missing if unjudged is None else unjudged | cells.missing
     return Changed(rows, kept, made, unjudged)
 
 
 def _coin_for_keep(scope: Scope, whole: Expression) -> Node:
     with planning(), at(whole):
         return task_of(with_text(as_toss(scope, whole), whole))
+
+
+def _coin_for_where(scope: Scope, whole: Expression) -> Node:
+    """Plan a condition. Unlike `keep`, it may not be a bare number, which is likely a mistake."""
+    with planning(), at(whole):
+        is_comparison = whole.kind == "operator" and whole.value[0] in building.RELATIONS
+        if not is_comparison and scope.reading.known(whole) is not None:
+            raise ExpressionError(
+                f"where needs a condition, such as age >= 18, and {whole.as_typed()} is a plain "
+                "number. To keep each row with some chance, use keep"
+            )
+        value = scope.value(whole)
+        if isinstance(value, Term) and not value.is_random:
+            hint = f". To compare, write a condition such as {whole.as_typed()} > 0"
+            coin = value if is_comparison else building.tossed(value, hint)
+            return task_of(with_text(coin, whole))
+    return _coin_for_keep(scope, whole)
 
 
 def _new_column(scope: Scope, whole: Expression) -> Node:
@@ -125,12 +156,14 @@ def table_machine(
     columns: Collection[str],
     sets: Sequence[tuple[str, Any]],
     keep: Any = None,
+    where: Any = None,
 ) -> Node:
-    """Plan a table's graph. `keep` is tossed first, and each of `sets` sees those before it."""
-    roots: list[Node] = []
+    """Plan a table's graph. Each of `sets` sees those before it, and `where` sees them all."""
+    formulas: list[_Formula] = []
     if keep is not None:
         with advice.about_key("keep"):
-            roots.append(_coin_for_keep(scope.with_columns(columns), as_expression(keep)))
+            root = _coin_for_keep(scope.with_columns(columns), as_expression(keep))
+        formulas.append(_Formula("keep", None, root))
     names, noises = list(columns), RoundedNoises(columns)
     unwarned: dict[int, WholeNoise] = {}
     for name, source in sets:
@@ -140,20 +173,25 @@ def table_machine(
         with planning():
             value = inner.whole_value(whole)
             if noise := whole_noise(inner, whole, value):
-                unwarned[len(roots)] = noise
+                unwarned[len(formulas)] = noise
             if warning := noises.follow(name, whole, value):
                 scope.warn(warning)
-        roots.append(root)
+        formulas.append(_Formula("set", name, root))
         names.append(name)
-    set_names: list[str | None] = [] if keep is None else [None]
-    set_names += [name for name, _ in sets]
-    formulas = [(name, sorted(root.columns)) for name, root in zip(set_names, roots, strict=True)]
-    what = Described(Changes(formulas, _summary(set_names), unwarned), repr(formulas))
-    return operation(table, np.void, what, table_source(table_name), tuple(roots))
+    key = repr([(formula.name, formula.needs) for formula in formulas])
+    if where is not None:
+        with advice.about_key("where"):
+            root = _coin_for_where(scope.with_columns(names), as_expression(where))
+        formulas.append(_Formula("where", None, root))
+        key += " where"
+    changes = Changes(formulas, _summary(formulas), unwarned)
+    what = Described(changes, key, late_feeds=int(where is not None))
+    roots = tuple(formula.root for formula in formulas)
+    return operation(table, np.void, what, table_source(table_name), roots)
 
 
-def _summary(set_names: Sequence[str | None]) -> str:
-    texts = ["keep" if name is None else f"set {name}" for name in set_names]
+def _summary(formulas: Sequence[_Formula]) -> str:
+    texts = [key if name is None else f"{key} {name}" for key, name, _ in formulas]
     if len(texts) > _MOST_LISTED:
         texts[_MOST_LISTED - 1 :] = [f"and {len(texts) - _MOST_LISTED + 1:,} more"]
     return ", ".join(texts) or "every row"
@@ -163,7 +201,7 @@ def columns_read(root: Node) -> list[str]:
     """List the table's own columns that some formula needs as numbers."""
     read: dict[str, None] = {}
     made: set[str | None] = set()
-    for name, needs in root.arguments[0].meaning.formulas:  # type: ignore[union-attr]
-        read |= dict.fromkeys(n for n in needs if n not in made)
-        made.add(name)
+    for formula in root.arguments[0].meaning.formulas:  # type: ignore[union-attr]
+        read |= dict.fromkeys(n for n in formula.needs if n not in made)
+        made.add(formula.name)
     return list(read)

@@ -61,7 +61,7 @@ def _is_one_edit(first: str, second: str) -> bool:
 
 @dataclass(frozen=True)
 class Changes:
-    """The columns to set, in order, the coin that keeps a row, and the columns to drop."""
+    """The columns to set, in order, the coins that keep a row, and the columns to drop."""
 
     sets: Sequence[tuple[str, Expression]] = ()
     keep: Expression | None = None
@@ -72,6 +72,12 @@ class Changes:
     @property
     def set_names(self) -> list[str]:
         return list(dict.fromkeys(name for name, _ in self.sets))
+
+    @property
+    def formulas(self) -> list[Expression]:
+        """All the formulas, in the order in which a row meets them."""
+        given = self.keep, *(formula for _, formula in self.sets), self.where
+        return [formula for formula in given if formula is not None]
 
     @property
     def changed_names(self) -> list[str]:
@@ -103,7 +109,8 @@ class Changes:
         for name, formula in self.sets:
             sets.append((replaced.get(name, name), matched(formula)))
             spellings.add(sets[-1][0])
-        return Changes(sets, keep, list(dropped.values()))
+        where = None if self.where is None else matched(self.where)
+        return replace(self, sets=sets, keep=keep, drop=list(dropped.values()), where=where)
 
     def _replaced_columns(self, scope: Scope, spellings: _Spellings) -> dict[str, str]:
         """Map each name that is set to the column of another case that it replaces.
@@ -138,7 +145,7 @@ class Changes:
                 hint = " Name each column by itself." if "," in name else near_miss(name, known)
                 with advice.about_key("drop"):
                     raise UsageError(f"there is no column {name!r} to drop.{hint}")
-        root = table_machine(scope, table_source(output), columns, self.sets, self.keep)
+        root = table_machine(scope, table_source(output), columns, self.sets, self.keep, self.where)
         self._refuse_near_misses(columns)
         return root
 

@@ -95,7 +95,7 @@ class Frame:
         raise NotImplementedError
 
     def _rebuilt(self, kept: Mask | None, results: Mapping[str, Cells], drop: list[str]) -> Any:
-        """Make the new table. `kept` is None if there is no `keep`."""
+        """Make the new table. `kept` is None if there is no `keep` or `where`."""
         raise NotImplementedError
 
 

@@ -34,7 +34,9 @@ def _formula(given: Formula) -> Expression:
     return parse(given) if isinstance(given, str) else expression(given)
 
 
-def _changes(sets: Sets | None, keep: Formula | None, drop: str | Iterable[str]) -> Changes:
+def _changes(
+    sets: Sets | None, keep: Formula | None, drop: str | Iterable[str], where: Formula | None
+) -> Changes:
     pairs: list[Any] = list(sets.items() if isinstance(sets, Mapping) else sets or ())
     if not all(
         isinstance(p, tuple | list) and len(p) == 2 and isinstance(p[0], str) for p in pairs
@@ -44,6 +46,7 @@ def _changes(sets: Sets | None, keep: Formula | None, drop: str | Iterable[str])
         [(name, _formula(formula)) for name, formula in pairs],
         None if keep is None else _formula(keep),
         [drop] if isinstance(drop, str) else list(drop or ()),
+        None if where is None else _formula(where),
     )
 
 
@@ -55,7 +58,7 @@ class Application:
 
     def __init__(self, sets: Sets | None, settings: ApplySettings) -> None:
         given = with_defaults(settings, ApplySettings)
-        self._changes = _changes(sets, given.pop("keep"), given.pop("drop"))
+        self._changes = _changes(sets, given.pop("keep"), given.pop("drop"), given.pop("where"))
         self._setup = Setup.of(given)
 
     def stream(self, pull: Pull) -> AbstractAsyncContextManager[Stream[Any]]:

@@ -1,8 +1,8 @@
 """Reads the text of an expression into a tree. It looks like Python, but is never run as Python.
 
-The parser descends through one method for each level of precedence: comparisons, sums, products,
-signs, powers and atoms. It gives no name a meaning. Each node keeps its place in the text, so that
-a later error can point at it.
+The parser descends through one method for each level of precedence: `or`, `and`, `not`,
+comparisons, sums, products, signs, powers and atoms. It gives no name a meaning. Each node keeps
+its place in the text, so that a later error can point at it.
 """
 
 from __future__ import annotations
@@ -35,6 +35,8 @@ _SYMBOLS = {
 }
 _COMPARISONS = "<", "<=", "==", "!=", ">=", ">"
 _OPERAND = re.compile(r"\s*[\w(`.]")
+_WORD_FOR_SIGN = {"&": "and", "|": "or", "!": "not", "~": "not"}
+_NEGATED = re.compile(r"\s*(?!(?i:and|or)\b)[\w(`.]")
 _SUPERSCRIPTS = {"²": 2, "³": 3}
 
 
@@ -142,12 +144,20 @@ class _Parser:
             raise self._error(token, f"decimals take a point: write {last.text}.{decimals}")
         if token.kind == "=":
             raise self._error(token, "to compare, write ==")
+        if token.kind in ("&", "|"):
+            raise self._sign_for_word(token)
         if token.kind in ("name", "(", "number"):
             written = f"{last.text}*{token.text}"
             if token.kind == "(":
                 written += "…)"
             raise self._error(token, f"an operator is missing. To multiply, write {written}")
         raise self._error(token, f"{token.text!r} is not expected here")
+
+    def _sign_for_word(self, sign: _Token) -> ExpressionError:
+        word = _WORD_FOR_SIGN[sign.kind]
+        return self._error(
+            sign, f"{sign.text!r} is not expected here. In a condition, write {word}"
+        )
 
     def _decimals(self, comma: _Token) -> str:
         """Give the digits just after a comma, which may have been meant as a decimal point."""
@@ -157,9 +167,35 @@ class _Parser:
     def whole(self) -> Expression:
         if self._next.kind == "end":
             raise ExpressionError("the expression is empty. Try pi/4, or see `buffon machines`")
-        result = self._comparison()
+        result = self._either()
         self._expect("end")
         return result
+
+    def _is_at(self, word: str) -> bool:
+        return self._next.kind == "name" and self._next.text.lower() == word
+
+    def _either(self) -> Expression:
+        return self._linked("or", "disj", self._both)
+
+    def _both(self) -> Expression:
+        return self._linked("and", "conj", self._negation)
+
+    def _linked(self, word: str, machine: str, read: Callable[[], Expression]) -> Expression:
+        """Read operands with a word between them, as calls of the machine that it stands for."""
+        start, result = self._next.start, read()
+        while self._is_at(word):
+            self._take("name")
+            result = self._made(start, "call", machine, result, read())
+        return result
+
+    def _negation(self) -> Expression:
+        """Read `not` as a word of the language only before an operand. Elsewhere it is a name."""
+        word = self._next
+        is_word = self._is_at("not") and word.text not in self._machines
+        if not (is_word and _NEGATED.match(self._text, word.end)):
+            return self._comparison()
+        self._take("name")
+        return self._made(word.start, "call", "compl", self._nested(self._negation))
 
     def _comparison(self) -> Expression:
         start, operands, signs = self._next.start, [self._sum()], []
@@ -219,6 +255,8 @@ class _Parser:
             found = "the expression ends" if self._next.kind == "end" else f"{self._next.text!r} is"
             if self._next.text in ("'", '"', "`"):
                 raise self._error(self._next, "this quote is never closed")
+            if self._next.kind in ("!", "~"):
+                raise self._sign_for_word(self._next)
             raise self._error(self._next, f"{found} where a number, name or bracket should be")
         if token.kind == "number":
             # 25% is a quarter, and 25 % 7 is a remainder.
@@ -229,7 +267,7 @@ class _Parser:
             kind: Kind = "text" if token.kind == "text" else "name"
             return self._made(token.start, kind, token.text[1:-1])
         if token.kind == "(":
-            inner = self._nested(self._comparison)
+            inner = self._nested(self._either)
             self._expect(")", token)
             return inner
         if token.kind == "[":
@@ -251,10 +289,10 @@ class _Parser:
         keywords: list[str] = []
         while self._next.kind != closing and self._next.kind != "end":
             start = self._next
-            operands.append(self._comparison())
+            operands.append(self._either())
             if closing == ")" and operands[-1].kind == "name" and self._take("="):
                 keywords.append(operands[-1].value)
-                operands[-1] = self._comparison()
+                operands[-1] = self._either()
             elif keywords:
                 raise self._error(start, "an argument without a name cannot follow one with a name")
             if not self._take(","):
