@@ -144,6 +144,19 @@ def copy_permissions(older: Path, descriptor: int) -> None:
             change(descriptor, older.stat().st_mode & 0o777 | 0o600)
 
 
+def is_private(descriptor: int) -> bool:
+    """Say whether only this user may open a file. On Windows its folder decides, so all pass."""
+    status = os.fstat(descriptor)
+    return IS_WINDOWS or (not status.st_mode & 0o077 and is_ours_or_roots(status))
+
+
+def make_private(descriptor: int) -> None:
+    """Take a file's permissions away from all but its owner, where the file system can."""
+    if change := optional("fchmod", os):
+        with suppress(OSError):
+            change(descriptor, 0o600)
+
+
 def is_ours_or_roots(status: os.stat_result) -> bool:
     """Say whether a file belongs to this user or to root.
 

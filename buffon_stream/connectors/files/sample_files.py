@@ -46,6 +46,7 @@ class FileSink(Sink):
     resumption = Resumption.CUT_BACK
     files: OutputFiles
     _draft_suffixes: tuple[str, ...] = ()
+    _mode = 0o666  # of a new file, before the umask
 
     def __init__(self, path: Path, column: Column, rotate: int | None = None) -> None:
         self.path = path
@@ -137,7 +138,7 @@ class FileSink(Sink):
     def _claim(self) -> None:
         """Open and lock the current part, unless another run is writing it or its draft."""
         self._is_new, self._has_begun = not os.path.lexists(path := self._open_path()), False
-        if (descriptor := open_locked(path)) is None:
+        if (descriptor := open_locked(path, self._mode)) is None:
             raise UsageError(f"another run is writing {path}")
         try:  # only now, so that of two runs that start at once, at least one sees the other
             refuse_other_writers(self.files.part(self._part), own=path)
