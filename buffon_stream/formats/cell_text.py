@@ -116,14 +116,14 @@ def json_cells(block: Changed, name: str, column: int) -> list[bytes]:
 
 
 def refuse_new_keys(block: Changed, shape: TableShape) -> None:
-    """Refuse a record with a key that the first rows lack.
+    """Refuse a kept record with a key that the first rows lack.
 
     A format with a header has no place for it, and its value must not vanish in silence.
     """
     if isinstance(batch := block.batch, JsonBatch):
         known = {*shape.names, *shape.set_names, *shape.dropped}
-        if not known.issuperset(itertools.chain.from_iterable(batch.records)):
-            rows = enumerate(batch.records)
+        if not known.issuperset(itertools.chain.from_iterable(only_kept(batch.records, block))):
+            rows = only_kept(list(enumerate(batch.records)), block)
             row, key = next((row, key) for row, keys in rows for key in keys if key not in known)
             raise InputFormatError(
                 f"{batch.place(row)}: the key {key!r} is not in the first rows, so the "

@@ -122,7 +122,7 @@ class ArrowRows:
         """Give the schema of an output that ended before any row could show its types."""
         return pa.schema(map(self._field_of_no_rows, self._columns), self._metadata)
 
-    def _passed(self, block: Changed, name: str, rows: Any) -> Any:
+    def passed(self, block: Changed, name: str, rows: Any) -> Any:
         """Give the kept rows of an Arrow column, and none of the values that others share."""
         assert isinstance(block.batch, ArrowBatch)
         column, kind = block.batch.table.column(self._shape.places[name]), self._fields[name].type
@@ -138,7 +138,7 @@ class ArrowRows:
         if name in self._shape.set_names:
             column = array_of(*block.columns[name].at(rows))
         elif isinstance(batch, ArrowBatch):
-            return self._fields[name], self._passed(block, name, rows)
+            return self._fields[name], self.passed(block, name, rows)
         elif not len(batch) and not isinstance(batch, JsonBatch):
             field = self._field_of_no_rows(name)
             return field, pa.nulls(0, field.type)
