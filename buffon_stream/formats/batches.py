@@ -156,6 +156,12 @@ class TextBatch(_Rows):
         lines = self.line + lines_before(self.data, self.starts[list(rows), 0])
         return [f"{self.label}, line {line}" for line in lines.tolist()]
 
+    def with_placeholders(self, faults: Sequence[Fault]) -> Self:
+        """Give the batch with these rows emptied, so that no cell holds any of their text."""
+        starts, ends, rows = self.starts.copy(), self.ends.copy(), [fault.row for fault in faults]
+        starts[rows] = ends[rows] = self.starts[rows, :1]
+        return replace(self, starts=starts, ends=ends, faults=tuple(faults))
+
     def texts(self, column: int) -> list[str]:
         """Give a column's cells, without their quotes."""
         spans = zip(self.starts[:, column].tolist(), self.ends[:, column].tolist(), strict=True)
@@ -168,7 +174,7 @@ class TextBatch(_Rows):
         if not self.has_quoting or b'"' not in self.data:
             return starts, ends
         codes = np.frombuffer(self.data, np.uint8)
-        is_quoted = (codes[starts] == QUOTE) & (codes[ends - 1] == QUOTE)
+        is_quoted = (codes[starts] == QUOTE) & (codes[ends - 1] == QUOTE) & (ends > starts)
         return starts + is_quoted, ends - is_quoted
 
 

@@ -20,13 +20,15 @@ import msgspec
 import numpy as np
 
 from buffon_stream import limits
+from buffon_stream.blocks.rows import Fault
 from buffon_stream.errors import InputFormatError, log
 from buffon_stream.formats.batches import JsonBatch, Offsets
 from buffon_stream.formats.table_options import option
+from buffon_stream.formats.text.bad_rows import BAD_BYTE, unreadable_row
 from buffon_stream.formats.text.delimited import SAMPLE, is_blank
 from buffon_stream.formats.text.encodings import FENCE, tidied
 from buffon_stream.formats.text.first_records import too_wide
-from buffon_stream.formats.text.lines import LINE, TOO_LONG, Lines, end_of_lines
+from buffon_stream.formats.text.lines import LINE, PATIENCE, TOO_LONG, Lines, end_of_lines
 from buffon_stream.formats.text.toss_spellings import shown_cell
 
 Record: TypeAlias = dict[str, msgspec.Raw]
@@ -43,6 +45,7 @@ _UNSETTLED_START = re.compile(rf"(?:{_ASIDE}|/|``?|\[\s*(?:[{{\]]\s*)?)?")
 _GAP = re.compile(r"[\s,:]*")
 _DEPTH = np.zeros(256, np.int8)
 _DEPTH[list(b"[{")], _DEPTH[list(b"]}")] = 1, -1
+_TELLING_LINES = 20
 _NOT_JSON = ValueError, RecursionError, msgspec.DecodeError
 
 _strict_value = msgspec.json.Decoder().decode
@@ -72,6 +75,18 @@ def is_json(lines: Lines, suffix: str) -> bool:
         if (found := look(True)) and not _is_aside(text := found[2]):
             return text.strip() in "[{" or starts_as_json(text[:1000] + "\n", suffix)
     return suffix in (".jsonl", ".ndjson")
+
+
+def follows_a_bad_line(lines: Lines, suffix: str) -> bool:
+    """Say whether a text whose first line is no JSON goes on as JSON Lines. Nothing is taken."""
+    if suffix in (".jsonl", ".ndjson", ".csv", ".tsv"):
+        return suffix in (".jsonl", ".ndjson")
+    look, texts = lines.records(LINE, PATIENCE), list[str]()
+    while len(texts) < _TELLING_LINES and (found := look(len(texts) < 2)):
+        if not _is_aside(found[2]):
+            texts.append(found[2].strip())
+    objects = sum(bool(_START.match(text)) and text.endswith("}") for text in texts[1:])
+    return 2 * objects >= len(texts) > 0
 
 
 def _lead_and_rest(lines: Lines) -> tuple[str, str]:
@@ -137,10 +152,16 @@ _RECORDS = _Kind("whole JSON object", _strict_record, _lenient_record)
 _VALUES = _Kind("JSON value", _strict_value, json.loads)
 
 
-def _decoded(kind: _Kind, data: bytes, place: str) -> Any:
+def _has_bad_bytes(lines: Lines, data: bytes) -> bool:
+    return lines.tolerates_bad_rows and not data.isascii() and BAD_BYTE in data
+
+
+def _decoded(kind: _Kind, lines: Lines, data: bytes, place: str) -> Any:
     """Decode one line or item, or give Ellipsis for a blank line or a comment."""
     if len(data) > limits.ROW_BYTES:
         raise InputFormatError(f"{place}: {TOO_LONG}")
+    if _has_bad_bytes(lines, data):
+        raise InputFormatError(f"{place}: {lines.bad_bytes_problem}")
     try:
         try:
             value = kind.strictly(data)
@@ -167,27 +188,41 @@ class Piece(NamedTuple):
 
     values: list[Any]
     numbers: Sequence[int]
+    faults: Sequence[Fault] = ()  # of the values that are placeholders
 
 
-def _one_by_one(kind: _Kind, texts: list[bytes], place: str, first: int) -> Iterator[Piece]:
-    """Decode lines or items that are numbered from `first`. Those before a bad one come first."""
-    values, numbers = [], []
-    try:
-        for number, text in enumerate(texts, first):
-            if (value := _decoded(kind, text, f"{place} {number}")) is not ...:
-                values.append(value)
-                numbers.append(number)
-    except InputFormatError:
-        yield Piece(values, numbers)
-        raise
-    yield Piece(values, numbers)
+def _one_by_one(
+    kind: _Kind, lines: Lines, texts: list[bytes], unit: str, first: int
+) -> Iterator[Piece]:
+    """Decode lines or items that are numbered from `first`.
+
+    A bad one becomes an empty record if that is tolerated. Otherwise those before it come first.
+    """
+    values: list[Any] = []
+    numbers: list[int] = []
+    faults: list[Fault] = []
+    for number, text in enumerate(texts, first):
+        place = f"{lines.label}, {unit} {number}"
+        try:
+            value = _decoded(kind, lines, text, place)
+        except InputFormatError as error:
+            if not lines.tolerates_bad_rows:
+                yield Piece(values, numbers)
+                raise
+            value, problem = {}, str(error).removeprefix(f"{place}: ")
+            faults.append(unreadable_row(len(values), place, problem, text))
+        if value is not ...:
+            values.append(value)
+            numbers.append(number)
+    yield Piece(values, numbers, tuple(faults))
 
 
 def _lines_of(kind: _Kind, lines: Lines, data: bytes) -> Iterator[Piece]:
     """Decode the whole lines with which the text that is not yet taken starts."""
     texts = data.splitlines()
     try:
-        if max(map(len, texts), default=0) < limits.COLUMNS:  # so that no limit can be passed
+        is_small = max(map(len, texts), default=0) < limits.COLUMNS  # so no limit can be passed
+        if is_small and not _has_bad_bytes(lines, data):
             numbers = (
                 [n for n, text in enumerate(texts, lines.line) if text] if b"" in texts else ()
             )
@@ -195,7 +230,7 @@ def _lines_of(kind: _Kind, lines: Lines, data: bytes) -> Iterator[Piece]:
             return iter([Piece(values, numbers or range(lines.line, lines.line + len(values)))])
     except _NOT_JSON:
         pass
-    return _one_by_one(kind, texts, f"{lines.label}, line", lines.line)
+    return _one_by_one(kind, lines, texts, "line", lines.line)
 
 
 def _commas_between_items(data: bytes) -> Offsets:
@@ -224,8 +259,8 @@ def _items_of(kind: _Kind, lines: Lines, data: bytes) -> Iterator[Piece]:
         else:  # a value is passed on as it is written, and may have to fit on one line
             has_breaks = b"\n" in array or b"\r" in array
             values = _strict_records(msgspec.json.format(array, indent=0) if has_breaks else array)
-        is_small = len(data) <= limits.ROW_BYTES
-        if kind is _VALUES or (is_small and max(map(len, values), default=0) <= limits.COLUMNS):
+        is_plain = len(data) <= limits.ROW_BYTES and not _has_bad_bytes(lines, data)
+        if kind is _VALUES or (is_plain and max(map(len, values), default=0) <= limits.COLUMNS):
             values = values[:-1] if has_more else values
             return iter([Piece(values, range(first, first + len(values)))])
     except _NOT_JSON:
@@ -236,7 +271,7 @@ def _items_of(kind: _Kind, lines: Lines, data: bytes) -> Iterator[Piece]:
         line = lines.line + getattr(error, "lineno", 1) - 1
         raise lines.error(line, f"this is not valid JSON: {getattr(error, 'msg', error)}") from None
     texts = [re.sub(r"\n\s*", " ", item).encode() for item in (items[:-1] if has_more else items)]
-    return _one_by_one(kind, texts, f"{lines.label}, item", first)
+    return _one_by_one(kind, lines, texts, "item", first)
 
 
 class JsonText:
@@ -254,15 +289,16 @@ class JsonText:
     def first_values(self) -> list[Any]:
         """Give up to SAMPLE values, from the first piece that has any. Nothing is taken."""
         for data in filter(bytes.strip, self._lines.beginnings(self._cut)):
-            for values, _ in self._decode(self._kind, self._lines, data):
-                if values:
-                    return values[:SAMPLE]
+            for values, _, faults in self._decode(self._kind, self._lines, data):
+                if len(values) > len(faults):
+                    bad = {fault.row for fault in faults}
+                    return [value for at, value in enumerate(values) if at not in bad][:SAMPLE]
         return []
 
     def pieces(self) -> Iterator[Piece]:
         """Give the rest of the values as they arrive."""
         lines, data = self._lines, b","
-        for data in lines.whole_pieces(self._cut):
+        for data in lines.whole_pieces(self._cut, lines.tolerates_bad_rows and not self._is_array):
             for piece in self._decode(self._kind, lines, data):
                 yield piece
                 lines.count += len(piece.values)
@@ -283,37 +319,49 @@ def _keys_of(label: str, records: list[Record]) -> list[str]:
 def first_keys(lines: Lines) -> list[str]:
     """Give the keys of the first lines' records. On a pipe, those that come with the very first."""
     records: list[Record] = []
+    errors: list[InputFormatError] = []
     look = lines.records(LINE)
-    while len(records) < SAMPLE and (found := look(not records)):
+    while max(len(records), len(errors)) < SAMPLE and (found := look(not records)):
         try:
-            record = _decoded(_RECORDS, found[2].encode(), f"{lines.label}, line {found[0]}")
-        except InputFormatError:
-            if records:
-                break  # it is refused when its turn comes
-            raise
-        if record is not ...:
-            records.append(record)
+            record = _decoded(_RECORDS, lines, found[2].encode(), f"{lines.label}, line {found[0]}")
+        except InputFormatError as error:
+            errors.append(error)  # it is refused when its turn comes
+            if not lines.tolerates_bad_rows:
+                break
+        else:
+            if record is not ...:
+                records.append(record)
+    if errors and not records:
+        raise errors[0]
     return _keys_of(lines.label, records)
 
 
 def json_batches(lines: Lines) -> Iterator[JsonBatch]:
     """Give the records of JSON Lines as they arrive."""
-    for records, numbers in JsonText(lines, _RECORDS, may_be_array=False).pieces():
-        yield JsonBatch(records, lines.label, numbers)
+    for records, numbers, faults in JsonText(lines, _RECORDS, may_be_array=False).pieces():
+        yield JsonBatch(records, lines.label, numbers, faults=faults)
 
 
-def open_array(lines: Lines) -> tuple[list[str], Iterator[JsonBatch]]:
-    """Give the keys of an array's first objects, and all its objects as they arrive."""
+def open_array(
+    lines: Lines, keys: Sequence[str] | None
+) -> tuple[Sequence[str], Iterator[JsonBatch]]:
+    """Give an array's columns, and all its objects as they arrive.
+
+    Unless `keys` are given, the columns are the keys of the first objects.
+    """
     text = JsonText(lines, _RECORDS)
+    batches = (
+        JsonBatch(records, lines.label, numbers, unit="item", faults=faults)
+        for records, numbers, faults in text.pieces()
+    )
+    if keys:
+        return keys, batches
     records = text.first_values()
     while not lines.is_live and len(records) < SAMPLE and len(lines.data) < limits.ROW_BYTES:
         has_more = lines.fill()
         records = text.first_values()
         if not has_more:
             break
-    batches = (
-        JsonBatch(found, lines.label, numbers, unit="item") for found, numbers in text.pieces()
-    )
     return _keys_of(lines.label, records), batches
 
 

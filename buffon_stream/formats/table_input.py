@@ -14,8 +14,10 @@ from buffon_stream.formats.batches import FileBatch, Layout, unique_names
 from buffon_stream.formats.file_formats import BY_NAME, BY_SUFFIX, FORMATS, FileFormat, load
 from buffon_stream.formats.table_options import TableSpec, option
 from buffon_stream.formats.text.cell_numbers import NumberColumn
+from buffon_stream.formats.text.encodings import HEAD
 from buffon_stream.formats.text.lines import Lines, first_bytes
 
+_JSON_START = re.compile(rb'(?:[^\n]*+\n)?[\s\[]*+\{\s*"')  # perhaps after a bad line
 _CONTROL = re.compile(r"[\0-\x08\x0e-\x19]")
 
 
@@ -32,6 +34,7 @@ class TableInput:
     suffix: str = ""  # in lower case, and without that of the compression
     is_live: bool = False  # whether the bytes may keep a reader waiting
     skips_notes: bool = True  # whether a wider header is sought below a row such as Source,Survey
+    tolerates_bad_rows: bool = False  # whether one that cannot be read becomes a placeholder
 
     @property
     def label(self) -> str:
@@ -39,7 +42,22 @@ class TableInput:
 
     @cached_property
     def lines(self) -> Lines:
-        return Lines(self.feed, self.spec.encoding, self.is_live)
+        tolerates = self.tolerates_bad_rows
+        lines = Lines(self.feed, self.spec.encoding, self.is_live, tolerates_bad_rows=tolerates)
+        if tolerates and not lines.encoding and self._seems_json():
+            lines.encoding = "utf-8"  # or one damaged event would garble all that follow it
+        return lines
+
+    def _seems_json(self) -> bool:
+        named = BY_NAME.get(self.spec.format or "") or BY_SUFFIX.get(self.suffix)
+        return named.is_keyed if named else bool(_JSON_START.match(self.feed.data))
+
+    def is_empty(self) -> bool:
+        """Wait for more than white space, and say whether the bytes end well without it."""
+        feed = self.feed
+        while not feed.data.strip() and len(feed.data) < HEAD and feed.fill():
+            pass
+        return feed.is_ended and not feed.failure and not feed.data.strip()
 
 
 @dataclass
@@ -66,8 +84,20 @@ class OpenedTable:
         return list(headings) if self.layout.is_keyed else unique_names(headings)
 
 
+def listed_layout(spec: TableSpec) -> Layout | None:
+    """Give the layout that a text's listed columns stand for, while none of it has come."""
+    named = BY_NAME.get(spec.format or "") or BY_SUFFIX.get(spec.suffix)
+    format = named or BY_NAME["csv" if spec.separator or spec.header is not None else "jsonl"]
+    if not spec.columns or not (format.is_keyed or format.separator):
+        return None
+    separator = spec.separator or format.separator or ","
+    return Layout(format.name, spec.columns, separator, has_header=spec.header != 0)
+
+
 def open_content(source: TableInput) -> OpenedTable:
     """Find the format of a table's bytes, and read its header."""
+    if source.is_live and (layout := listed_layout(source.spec)) and source.is_empty():
+        return OpenedTable(layout, ())
     format = _format_of(source)
     source.spec.check_options(format.name)
     table: OpenedTable = load(format.reader)(source)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from buffon_stream.errors import UsageError, choose_from
+from buffon_stream.errors import InputFormatError, UsageError, choose_from
 from buffon_stream.formats.compression import split_suffix
 from buffon_stream.formats.file_formats import BY_NAME, READ_FORMATS
 
@@ -124,6 +124,17 @@ class TableSpec:
             if getattr(self, field) is not None:
                 stored[name] = getattr(self, field)
         return stored
+
+    def headings(self, label: str, widths: Sequence[int]) -> list[str]:
+        """Give the headings of a table that has no header, and first rows of these widths."""
+        if not self.columns:
+            return [""] * widths[0]
+        if len(self.columns) not in widths:
+            raise InputFormatError(
+                f"{label} has {widths[0]:,} columns, but columns lists {len(self.columns):,}. "
+                "With header = 0, it must name them all, in order"
+            )
+        return list(self.columns)
 
     def as_list(self) -> TableSpec:
         """Give the spec of a list. A .txt file has one entry a line, unless an option says not."""

@@ -14,6 +14,7 @@ from buffon_stream.errors import InputFormatError, log
 from buffon_stream.formats.batches import unquoted
 from buffon_stream.formats.table_options import TableSpec, option
 from buffon_stream.formats.text import delimited
+from buffon_stream.formats.text.bad_rows import BAD_BYTE
 from buffon_stream.formats.text.cell_numbers import BOOL, MISSING, REAL, kind_of, mark_shown
 from buffon_stream.formats.text.column_choice import column_number, columns_named
 from buffon_stream.formats.text.delimited import LONGEST_PREAMBLE, SAMPLE, SPACES, Row
@@ -350,11 +351,19 @@ def read_header(lines: Lines, spec: TableSpec, skips_notes: bool = True) -> Head
         advice = "What is above it is left out" if lone else f"If it is not, give {_ANY_LINE}"
         log.warning("%s: line %d is read as the header. %s", lines.label, top.line, advice)
     headings = delimited.with_corner(rows[:2])[0].cells
+    if lines.tolerates_bad_rows:
+        if is_present and BAD_BYTE in text.encode():
+            raise lines.error(top.line, lines.bad_bytes_problem)
+        if 2 * sum(len(row.cells) == len(top.cells) for row in rows[1:]) >= len(rows) - 1:
+            headings = top.cells  # a wider first row is a bad one, and has no name of its own
     cells = [""] * (len(headings) - len(cells)) + cells
     if has_quoting:
         headings = [unquoted(cell).strip() for cell in cells]
     if not is_present:
-        headings, cells, end = [""] * len(top.cells), [], end - len(text.encode())
+        widths = [len(row.cells) for row in rows]
+        if spec.columns and lines.is_live and lines.tolerates_bad_rows:
+            widths = [len(spec.columns)]  # the only row that has come may be a bad one
+        headings, cells, end = spec.headings(lines.label, widths), [], end - len(text.encode())
     sample = rows[is_present:][: 1 + _SAMPLED_CELLS // len(headings)]
     marks = [
         {mark for row in sample if (mark := mark_shown(row.cell(column)))}

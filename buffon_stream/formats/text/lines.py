@@ -23,6 +23,7 @@ from buffon_stream.file_access.feeds import Feed
 from buffon_stream.formats.batches import count_lines
 from buffon_stream.formats.table_options import option
 from buffon_stream.formats.table_positions import TextPlace
+from buffon_stream.formats.text.bad_rows import MARK_BAD_BYTES
 from buffon_stream.formats.text.encodings import HEAD, encoding_of
 
 PATIENCE = 0.015  # seconds that a pipe is given to send what would help, but is not needed
@@ -75,10 +76,17 @@ class Lines(Feed):
     later byte that does not fit is an error, unless the reader `is_forgiving`. Then it is
     replaced, which suits a reader that passes on no text and needs only ASCII values. Such a reader
     also gets `source_offset`: the byte of the source at which the text not yet taken starts.
+
+    Where the reader `tolerates_bad_rows`, such a byte is marked, as `bad_rows` describes.
     """
 
     def __init__(
-        self, source: Feed, encoding: str | None, is_live: bool, is_forgiving: bool = False
+        self,
+        source: Feed,
+        encoding: str | None,
+        is_live: bool,
+        is_forgiving: bool = False,
+        tolerates_bad_rows: bool = False,
     ) -> None:
         head = first_bytes(source)
         if is_forgiving:  # it has no option for the encoding, so it goes by all that has come
@@ -91,6 +99,7 @@ class Lines(Feed):
         if self.has_bom or (is_wide and encoding in (None, found[:6])):
             encoding = found
         self.encoding, self.is_live, self._is_forgiving = encoding, is_live, is_forgiving
+        self.tolerates_bad_rows = tolerates_bad_rows
         self._source = source
         self.source_offset = self._decoded_to = source.offset
         # Where decoding could start again, each with the offset of its text in this feed.
@@ -147,7 +156,7 @@ class Lines(Feed):
     def _recoded(self, source: Feed, decoder_state: int | None = None) -> Iterator[bytes]:
         yield from self._ascii(source)
         encoding = self.encoding or "utf-8"
-        errors = "strict"
+        errors = MARK_BAD_BYTES if self.tolerates_bad_rows else "strict"
         if self._is_forgiving:  # either way, what replaces bad bytes is as wide as they were
             errors = "replace" if encoding.endswith("e") else "surrogateescape"
         decoder = codecs.getincrementaldecoder(encoding)(errors)
@@ -170,8 +179,13 @@ class Lines(Feed):
         except UnicodeError as error:
             if isinstance(error, UnicodeDecodeError) and encoding.startswith(("utf", "cp", "iso")):
                 yield error.object[: error.start].decode(encoding, "ignore").encode(errors="ignore")
-            advice = f"Give its encoding, as in {option('encoding', 'latin-1')}"
-            raise _Undecodable(f"this is not {encoding}. {advice}") from None
+            raise _Undecodable(self.bad_bytes_problem) from None
+
+    @property
+    def bad_bytes_problem(self) -> str:
+        """What is wrong with a row whose bytes do not fit the encoding."""
+        advice = f"Give its encoding, as in {option('encoding', 'latin-1')}"
+        return f"this is not {self.encoding or 'utf-8'}. {advice}"
 
     @property
     def is_complete(self) -> bool:
@@ -193,6 +207,20 @@ class Lines(Feed):
         if self._is_forgiving:
             rest = self.data.decode().encode(self.encoding or "utf-8")
             self.source_offset = self._decoded_to - len(rest)
+
+    def unfinished_line(self) -> tuple[int, bytes]:
+        """Give the number and the text of the line that is left once all whole ones are taken."""
+        return self.line + self.data.startswith(b"\r"), self.data.removeprefix(b"\r")
+
+    def discard_line(self) -> int:
+        """Pass over the unfinished line up to its ending, without holding it. Count its quotes."""
+        self.take_lines(self.data.startswith(b"\r"))
+        quotes = 0
+        while True:
+            ending = re.search(rb"[\r\n]", self.data)
+            quotes += self.take(ending.start() if ending else len(self.data)).count(b'"')
+            if ending or not self.fill():
+                return quotes
 
     def skip_to_line(self, line: int) -> bool:
         """Take all that comes before a line, and say whether the text reaches it."""
@@ -227,13 +255,23 @@ class Lines(Feed):
                 return
             self.fill()
 
-    def whole_pieces(self, cut: Callable[[bytes], int]) -> Iterator[bytes]:
-        """Give the rest as it arrives, in pieces that end where `cut` says, and take each after."""
+    def whole_pieces(
+        self, cut: Callable[[bytes], int], gives_long_lines: bool = False
+    ) -> Iterator[bytes]:
+        """Give the rest as it arrives, in pieces that end where `cut` says, and take each after.
+
+        If it `gives_long_lines`, the start of a line that is too long is a piece, and not an error.
+        """
         while True:
             if piece := self._whole_part(cut):
                 yield piece
                 self.take_lines(len(piece))
-            if len(self.data) > limits.ROW_BYTES:
+            if gives_long_lines:
+                if len(self.unfinished_line()[1]) > limits.ROW_BYTES:
+                    yield self.data
+                    self.discard_line()
+                    continue
+            elif len(self.data) > limits.ROW_BYTES:
                 hint = ". Is a quote never closed?" if b"\n" in self.data else ""
                 raise self.error(self.line + self.data.startswith(b"\r"), TOO_LONG + hint)
             if self.is_ended:
@@ -267,7 +305,7 @@ class Lines(Feed):
                 match = pattern.match(data, at) if at < len(data) else None
                 end = match.end() if match else len(data)
                 if end - at > limits.ROW_BYTES:
-                    if is_needed:
+                    if is_needed and not (self.tolerates_bad_rows and filled_to):
                         raise self.error(line, TOO_LONG if match else TOO_LONG_IN_QUOTES)
                     return None
                 if end == at and (empty := _EMPTY_LINES.match(data, at)):

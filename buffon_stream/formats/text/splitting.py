@@ -3,32 +3,39 @@
 NumPy finds every separator and line ending that is outside quotes, and a batch holds only their
 offsets, so no cell is copied. The text always starts at the start of a row, so a byte is inside
 quotes exactly when an odd number of opening and closing quotes has come before it. Every check
-gives the offset of its first fault, and the rows before the earliest fault are given first.
+gives the rows that fail it. Either they become placeholders, or the rows before the first are given
+and it is an error. Quotes that leave in doubt where the next row starts are always an error.
 """
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from buffon_stream import limits
+from buffon_stream.blocks.rows import Fault, faults_in
 from buffon_stream.errors import InputFormatError, log
-from buffon_stream.formats.batches import QUOTE, Offsets, TextBatch, count_lines
+from buffon_stream.formats.batches import QUOTE, Offsets, TextBatch, count_lines, lines_before
 from buffon_stream.formats.table_options import option
+from buffon_stream.formats.text.bad_rows import BAD_BYTE, unreadable_row
 from buffon_stream.formats.text.cell_numbers import REAL, kind_of
 from buffon_stream.formats.text.delimited import DELIMITERS, has_summary
 from buffon_stream.formats.text.encodings import FENCE
 from buffon_stream.formats.text.lines import TOO_LONG, TOO_LONG_IN_QUOTES, Lines, end_of_lines
 from buffon_stream.formats.text.stray_quotes import NEVER_CLOSED, OPEN_QUOTE, SWALLOWED, StrayQuotes
 
+Problems: TypeAlias = Iterator[tuple[Any, str]]  # rows in order, each with what is wrong with it
+
 _FEED, _RETURN, _SPACE, _TAB = b"\n\r \t"
 _MOST_CELLS = 1 << 21  # in a batch, which padding could otherwise make huge
 _WIDE_SPACE = re.compile(r'(?<!\S)("(?:[^"]++|"")*+")|[^\S\r\n\t ]')  # or a quoted cell, to keep
+_BREAK = re.compile(rb"[\r\n]")
 _FENCE = re.compile(FENCE.encode())
 
 
@@ -54,6 +61,7 @@ class Splitter:
 
     Without a separator, the text is a list: each line is one cell, and quotes mean nothing.
     `quoting` is the option of that name. Messages advise a table's options only if it `is_table`.
+    If the text comes from `tolerant` lines, a bad row is a placeholder and not an error.
     """
 
     _short_row_problem = ""  # if a short row is refused
@@ -65,7 +73,9 @@ class Splitter:
         width: int,
         quoting: str | None = None,
         is_table: bool = True,
+        tolerant: Lines | None = None,
     ) -> None:
+        self._tolerant = tolerant
         self._label, self._width, self._is_table = label, width, is_table
         self._never_closed = NEVER_CLOSED if is_table else OPEN_QUOTE
         self._has_quoting = bool(separator) and quoting != "none"
@@ -123,11 +133,11 @@ class Splitter:
         is_mark = codes == _FEED
         for other in self._separator + b"\r" if b"\r" in data else self._separator:
             is_mark |= codes == other
-        faults = []
+        errors = []
         quoted_marks = np.zeros(0, np.int64)
         if self._has_quoting and b'"' in data:
             quotes = self._quotes(data, codes)
-            faults += self._stray_quote(data, codes, quotes)
+            errors += self._stray_quote(data, codes, quotes)
             quoted_marks = np.flatnonzero(is_mark & _between(quotes, len(codes)))
             is_mark[quoted_marks] = False
         marks = np.flatnonzero(is_mark)
@@ -139,32 +149,86 @@ class Splitter:
         after = np.concatenate([[0], marks + 1])  # where each cell starts
         firsts = np.concatenate([[0], lasts[:-1] + 1])
         starts, ends = after[firsts], marks[lasts]
-        faults = [fault for fault in faults if fault[0] < size]
-        for row in np.flatnonzero(ends - starts > limits.ROW_BYTES)[:1]:
-            faults.append((starts[row], self._error(starts[row], TOO_LONG)))
-        is_kept = self._are_filled(data, codes, starts, ends, lasts - firsts)
-        for row in np.flatnonzero(is_kept & (lasts - firsts >= self._width)):
-            if data[after[firsts[row] + self._width] : ends[row]].strip(self._spaces + b'"'):
-                faults.append((starts[row], self._too_wide(starts[row], lasts[row] - firsts[row])))
-                break
-        for row in np.flatnonzero(is_kept & (lasts == firsts)) if self._width > 1 else ():
-            if self._is_split_otherwise(data[starts[row] : ends[row]].decode()):
-                problem = "this row seems to have another separator than the header"
-                faults.append((starts[row], self._error(starts[row], problem)))
-                break
-        is_short = lasts - firsts + 1 < self._width
-        for row in np.flatnonzero(is_kept & is_short)[:1] if self._short_row_problem else ():
-            faults.append((starts[row], self._error(starts[row], self._short_row_problem)))
-        faults += self._swallowing_row(codes, quoted_marks, starts, ends, is_short)
-        at, error = min(faults, key=lambda fault: fault[0], default=(size, None))
+        counts = lasts - firsts + 1
+        is_kept = self._are_filled(data, codes, starts, ends, counts - 1)
+        is_short = counts < self._width
+        wide = np.flatnonzero(is_kept & (counts > self._width))
+        checks = (
+            self._rows_with_bad_bytes(ends),
+            ((row, TOO_LONG) for row in np.flatnonzero(ends - starts > limits.ROW_BYTES)),
+            self._wide_rows(wide, after[firsts[wide] + self._width], ends, counts),
+            self._rows_split_otherwise(is_kept & is_short & (counts == 1), starts, ends),
+            self._short_rows(is_kept & is_short),
+            self._swallowing_rows(codes, quoted_marks, starts, ends, is_short),
+        )
+        problems: dict[int, str] = {}
+        for check in checks:
+            for row, problem in itertools.islice(check, None if self._tolerant else 1):
+                may_be_rows = problem in (TOO_LONG, SWALLOWED)
+                if not self._tolerant or (
+                    may_be_rows and _BREAK.search(data, starts[row], ends[row])
+                ):
+                    errors.append((starts[row], self._error(starts[row], problem)))
+                    break
+                problems.setdefault(int(row), problem)
+        errors = [error for error in errors if error[0] < size]
+        at, error = min(errors, key=lambda error: error[0], default=(size, None))
+        is_kept[list(problems)] = True
         is_kept &= ends < at
-        firsts, counts = firsts[is_kept], (lasts - firsts + 1)[is_kept]
+        faults = self._faults(problems, is_kept, starts, ends) if problems else []
+        firsts, counts = firsts[is_kept], counts[is_kept]
         step = max(_MOST_CELLS // self._width, 1)
         for row in range(0, len(firsts), step):
             part = slice(row, row + step)
-            yield self._batch(data, marks, after, firsts[part], counts[part])
+            batch = self._batch(data, marks, after, firsts[part], counts[part])
+            own = faults_in(faults, part, len(firsts))
+            yield batch.with_placeholders(own) if own else batch
         if error:
             raise error
+
+    def _faults(
+        self, problems: dict[int, str], is_kept: NDArray[np.bool_], starts: Offsets, ends: Offsets
+    ) -> list[Fault]:
+        """Make the faults of the rows with these problems, numbered among the kept rows."""
+        rows = [row for row in sorted(problems) if is_kept[row]]
+        numbers = (np.cumsum(is_kept) - 1)[rows].tolist()
+        lines = (self._line + lines_before(self._data, starts[rows])).tolist()
+        faults = []
+        for row, number, line in zip(rows, numbers, lines, strict=True):
+            place, text = f"{self._label}, line {line}", self._data[starts[row] : ends[row]]
+            faults.append(unreadable_row(number, place, problems[row], text))
+        return faults
+
+    def lone_placeholder(self, line: int, problem: str, text: bytes) -> TextBatch:
+        """Make a batch for a bad row that has no end, and so cannot be split."""
+        nowhere = np.zeros((1, self._width), np.int64)
+        fault = unreadable_row(0, f"{self._label}, line {line}", problem, text)
+        return TextBatch(b"\n", nowhere, nowhere, self._label, line, faults=(fault,))
+
+    def _rows_with_bad_bytes(self, ends: Offsets) -> Problems:
+        if self._tolerant and not self._data.isascii() and BAD_BYTE in self._data:
+            marks = [mark.start() for mark in re.finditer(BAD_BYTE, self._data[: ends[-1]])]
+            for row in np.unique(np.searchsorted(ends, marks)):
+                yield row, self._tolerant.bad_bytes_problem
+
+    def _wide_rows(
+        self, rows: Offsets, extras: Offsets, ends: Offsets, counts: Offsets
+    ) -> Problems:
+        """Yield those of these rows whose extra cells, which start at `extras`, hold anything."""
+        for row, extra in zip(rows, extras, strict=True):
+            if self._data[extra : ends[row]].strip(self._spaces + b'"'):
+                yield row, self._too_wide(counts[row])
+
+    def _rows_split_otherwise(
+        self, is_lone_cell: NDArray[np.bool_], starts: Offsets, ends: Offsets
+    ) -> Problems:
+        for row in np.flatnonzero(is_lone_cell):
+            if self._is_split_otherwise(self._data[starts[row] : ends[row]].decode()):
+                yield row, "this row seems to have another separator than the header"
+
+    def _short_rows(self, is_short: NDArray[np.bool_]) -> Problems:
+        for row in np.flatnonzero(is_short) if self._short_row_problem else ():
+            yield row, self._short_row_problem
 
     def _stray_quote(
         self, data: bytes, codes: NDArray[np.uint8], quotes: Offsets
@@ -177,21 +241,21 @@ class Splitter:
             while first and closing[first - 1] + 1 == quotes[2 * first]:
                 first -= 1
             start = int(quotes[2 * first])
-            if re.search(rb"[\r\n]", data[start : closing[pair]]):
+            if _BREAK.search(data, start, closing[pair]):
                 return [(start, self._error(start, self._never_closed))]
         return []
 
-    def _swallowing_row(
+    def _swallowing_rows(
         self,
         codes: NDArray[np.uint8],
         quoted_marks: Offsets,
         starts: Offsets,
         ends: Offsets,
         is_short: NDArray[np.bool_],
-    ) -> list[tuple[int, InputFormatError]]:
-        """Find the first row whose quotes may be strays, from the marks that lie between quotes."""
+    ) -> Problems:
+        """Yield the rows whose quotes may be strays, from the marks that lie between quotes."""
         if not self._strays or not len(quoted_marks):
-            return []
+            return
         quoted_marks = quoted_marks[quoted_marks < ends[-1]]
         rows = np.searchsorted(ends, quoted_marks)
         is_separator = codes[quoted_marks] == self._separator[0]
@@ -207,17 +271,16 @@ class Splitter:
             suspects = suspects[has_unspaced[suspects] | (codes[firsts + 1] == _SPACE)]
         for row in suspects:
             if self._strays.has_swallowed(self._data[starts[row] : ends[row]].decode()):
-                return [(starts[row], self._error(starts[row], SWALLOWED))]
-        return []
+                yield row, SWALLOWED
 
     def _is_split_otherwise(self, cell: str) -> bool:
         """Say whether a lone cell is a row with another separator, whose numbers get no noise."""
         splits = (cell.strip('"').split(other) for other in DELIMITERS)
         return any(len(row) == self._width and REAL in map(kind_of, row) for row in splits)
 
-    def _too_wide(self, at: int, separators: int) -> InputFormatError:
+    def _too_wide(self, count: int) -> str:
         problem = (
-            f"this row has {separators + 1:,} cells, but the header has {self._width:,}. Quote a "
+            f"this row has {count:,} cells, but the header has {self._width:,}. Quote a "
             "cell that holds the separator"
         )
         if self._is_table:
@@ -225,7 +288,7 @@ class Splitter:
                 f", or give {option('separator', 'X')} or the header's line, "
                 f"{option('header', 'N')}"
             )
-        return self._error(at, problem)
+        return problem
 
     def _are_filled(
         self, data: bytes, codes: Any, starts: Offsets, ends: Offsets, separators: Offsets
@@ -301,22 +364,30 @@ def text_batches(
 ) -> Iterator[TextBatch]:
     """Give the rest of a table's rows as they arrive, and warn of a last row of totals."""
     kind = AlignedSplitter if is_aligned else Splitter
-    splitter, batch = kind(lines.label, separator, width, quoting), None
+    tolerant = lines if lines.tolerates_bad_rows else None
+    splitter, batch = kind(lines.label, separator, width, quoting, tolerant=tolerant), None
     while True:
         data = lines.data + b"\n" if lines.is_complete else lines.data
         for batch in splitter.split(data, lines.line):
             yield batch
         lines.take_lines(splitter.size)
-        line = lines.line + lines.data.startswith(b"\r")
-        if len(lines.data.lstrip(b"\r")) > limits.ROW_BYTES:
-            raise lines.error(line, TOO_LONG_IN_QUOTES if b"\n" in lines.data else TOO_LONG)
+        line, rest = lines.unfinished_line()
+        if len(rest) > limits.ROW_BYTES:
+            if not tolerant or _BREAK.search(rest):
+                raise lines.error(line, TOO_LONG_IN_QUOTES if b"\n" in rest else TOO_LONG)
+            yield splitter.lone_placeholder(line, TOO_LONG, rest)
+            if lines.discard_line() % 2 and separator and quoting != "none":
+                raise lines.error(line, TOO_LONG_IN_QUOTES)
+            continue
         if lines.is_ended:
             break
         held = len(lines.data)
         while lines.fill() and len(lines.data) == held:
             pass
     lines.check()
-    if lines.data.strip():
-        raise lines.error(line, NEVER_CLOSED)
-    if separator and batch and has_summary(batch[-1:].texts(0)):
+    if rest := rest.strip():
+        if not tolerant or _BREAK.search(rest):
+            raise lines.error(line, NEVER_CLOSED)
+        yield splitter.lone_placeholder(line, NEVER_CLOSED, rest)  # a last line that was cut short
+    elif separator and batch and has_summary(batch[-1:].texts(0)):
         log.warning("%s looks like a row of totals, but is read as any other", batch.place(-1))

@@ -29,20 +29,26 @@ def is_json_array(source: TableInput) -> bool:
 
 
 def open_json_array(source: TableInput) -> OpenedTable:
-    """Open a JSON array of objects, whose columns are the keys of the first ones."""
+    """Open a JSON array of objects, whose columns are those listed, or the first ones' keys."""
     lines = source.lines
-    keys, batches = json_lines.open_array(lines)
+    keys, batches = json_lines.open_array(lines, source.spec.columns)
     return OpenedTable(_with_encoding(Layout("json", tuple(keys)), lines), batches, lines)
 
 
 def is_json_lines(source: TableInput) -> bool:
-    return json_lines.is_json(source.lines, source.suffix)
+    lines, spec = source.lines, source.spec
+    if json_lines.is_json(lines, source.suffix):
+        return True
+    is_delimited = spec.separator or spec.decimal or spec.quoting or spec.header is not None
+    if is_delimited or not lines.tolerates_bad_rows:
+        return False
+    return json_lines.follows_a_bad_line(lines, source.suffix)
 
 
 def open_json_lines(source: TableInput) -> OpenedTable:
-    """Open JSON Lines, whose columns are the keys of the first records."""
+    """Open JSON Lines, whose columns are those listed, or else the keys of the first records."""
     lines = source.lines
-    layout = Layout("jsonl", tuple(json_lines.first_keys(lines)))
+    layout = Layout("jsonl", source.spec.columns or tuple(json_lines.first_keys(lines)))
     return OpenedTable(_with_encoding(layout, lines), json_lines.json_batches(lines), lines)
 
 

@@ -160,9 +160,10 @@ def open_workbook(source: TableInput) -> OpenedTable:
     _refuse_unsaved(sheet, first, source.label)
     columns = _filled_columns(row for row in itertools.chain(top, rest) if row[0] >= first)
     rows = (row for row in sheet.rows() if row[0] >= first)
-    headings = [""] * len(columns)
     if has_header:
         _, cells = next(rows)
         headings = [_text(cells[column]).strip() for column in columns]
+    else:
+        headings = source.spec.headings(source.label, [len(columns)])
     layout = Layout(sheet.format, tuple(headings), has_header=has_header, sheet=sheet.name)
     return OpenedTable(layout, _batches(rows, columns, unique_names(headings), source.label))

@@ -11,7 +11,13 @@ from buffon_stream.file_access.byte_streams import ByteStream, CommandStream, op
 from buffon_stream.file_access.feeds import Feed, feed_of
 from buffon_stream.formats.batches import FileBatch
 from buffon_stream.formats.compression import reopened, unpacked
-from buffon_stream.formats.table_input import OpenedTable, TableInput, open_content, open_folder
+from buffon_stream.formats.table_input import (
+    OpenedTable,
+    TableInput,
+    listed_layout,
+    open_content,
+    open_folder,
+)
 from buffon_stream.formats.table_options import TableSpec as TableSpec
 from buffon_stream.formats.table_positions import POSITION_VERSION, Position, RecentPositions
 from buffon_stream.formats.text.lines import PATIENCE
@@ -87,11 +93,27 @@ class TableReader(TableSource):
         self._positions = RecentPositions()
 
     def _open(self) -> OpenedTable:
+        layout = listed_layout(self.spec)
+        if layout and layout.is_keyed and self.spec.format and not self._stream.is_file:
+            return OpenedTable(layout, self._awaited_batches())  # the spec says all that is needed
+        return self._open_content()
+
+    def _awaited_batches(self) -> Iterator[FileBatch]:
+        yield from self._open_content().batches
+
+    def _open_content(self) -> OpenedTable:
         self._content, suffix = unpacked(self._feed, os.fsdecode(self.spec.path or ""))
         suffix = self.spec.suffix if self._content is self._feed else suffix
         is_live = not self._stream.is_file
         return open_content(
-            TableInput(self.spec, self._content, suffix, is_live, self._skips_notes)
+            TableInput(
+                self.spec,
+                self._content,
+                suffix,
+                is_live,
+                self._skips_notes,
+                self._tolerates_bad_rows,
+            )
         )
 
     def stop(self) -> None:

@@ -112,6 +112,7 @@ class TableSource(ABC):
                 table = self._open()
                 if len(table.layout.headings) > limits.COLUMNS:
                     raise too_wide(self.label)
+                self._require(table, self.spec.columns or (), ", which columns lists")
             except BuffonError as error:
                 raise self._failed(error) from None
             self._table, self._ready = table, self._batches(table)
@@ -128,7 +129,10 @@ class TableSource(ABC):
 
     def require(self, names: Iterable[str]) -> None:
         """Raise unless each of these is the name of a column."""
-        known, layout = self.names, self.layout
+        self._require(self._opened(), names)
+
+    def _require(self, table: OpenedTable, names: Iterable[str], why: str = "") -> None:
+        known, layout = table.names, table.layout
         for name in names:
             if name in known:
                 continue
@@ -138,12 +142,12 @@ class TableSource(ABC):
             if alike := [own for own, heading in pairs if heading == name]:
                 problem = f"{len(alike)} columns are headed {name!r}. Call them {shown(alike)}"
                 raise InputFormatError(f"{self.label}: {problem}")
-            hint = near_miss(name, known) or self._columns_hint()
-            raise InputFormatError(f"{self.label} has no column {name!r}.{hint}")
+            hint = near_miss(name, known) or self._columns_hint(table)
+            raise InputFormatError(f"{self.label} has no column {name!r}{why}.{hint}")
 
-    def _columns_hint(self) -> str:
+    def _columns_hint(self, table: OpenedTable) -> str:
         """Say what the columns are. A header that was only guessed may be a row of raw values."""
-        layout, names = self.layout, self.names
+        layout, names = table.layout, table.names
         is_guessed = layout.is_delimited or layout.sheet is not None
         if not is_guessed or self.spec.header is not None:
             hint = f" It has {shown(names)}."
