@@ -8,7 +8,7 @@ import logging
 import os
 import sys
 import traceback
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from contextvars import ContextVar
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
@@ -169,6 +169,20 @@ def may_show_raw_values() -> bool:
         return sys.stderr.isatty()
     except (AttributeError, ValueError):  # there is no standard error, or it was closed
         return False
+
+
+def joined(errors: Sequence[UsageError]) -> UsageError:
+    """Make one error of several, of the first one's type. `messages_of` takes it apart again."""
+    if len(errors) == 1:
+        return errors[0]
+    whole = type(errors[0])("\n".join(map(str, errors)))
+    vars(whole)["messages"] = list(map(str, errors))
+    return whole
+
+
+def messages_of(error: BaseException) -> list[str]:
+    """Word an error for the log, with one message for each error that was joined in it."""
+    return getattr(error, "messages", None) or [describe(error)]
 
 
 def near_miss(word: str, known: Iterable[str]) -> str:

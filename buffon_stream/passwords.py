@@ -21,10 +21,22 @@ _CUT_HOST = re.compile(r"[^\s/…]*+…")
 _REST_OF_WORD = re.compile(r"[^\s\"'…]*+")
 _AFTER_COLON = re.compile(r":[^\s/\\\"']++")
 _PARAMETER = re.compile(r"(password=|pwd=)[^&\s\"']++", re.I)
+_SHORTEST_SECRET = 5  # characters. Hiding a shorter one would garble messages, and so reveal it
+_secrets: dict[str, str] = {}  # each with what is shown in its place, the longest first
+
+
+def keep_secret(value: str, shown: str) -> None:
+    """Have `hide_passwords` show other text wherever this value stands, from now on."""
+    global _secrets
+    if len(value := value.strip()) >= _SHORTEST_SECRET:
+        spellings = dict.fromkeys([value, repr(value)[1:-1]], shown)
+        _secrets = dict(sorted((_secrets | spellings).items(), key=lambda pair: -len(pair[0])))
 
 
 def hide_passwords(text: str) -> str:
-    """Return the text with *** in place of the user name and password of each address in it."""
+    """Return the text with *** in place of the login of each address, and with no kept secret."""
+    for secret, shown in _secrets.items():
+        text = shown.join(piece.replace(secret, shown) for piece in text.split(shown))
     text = _AFTER_SCHEME.sub(lambda match: match[1] + _without_login(match[2]), text)
     text = _AFTER_COLON.sub(lambda match: _without_bare_password(match[0]), text)
     return _PARAMETER.sub(rf"\1{_HIDDEN}", text)

@@ -20,7 +20,7 @@ from collections.abc import Sequence
 from buffon_stream import advice
 from buffon_stream.cli import stop_signals
 from buffon_stream.cli.arguments import parse_arguments
-from buffon_stream.errors import BuffonWarning, UsageError, describe, log
+from buffon_stream.errors import BuffonWarning, UsageError, log, messages_of
 from buffon_stream.passwords import hide_passwords
 from buffon_stream.platforms.files import open_file
 from buffon_stream.platforms.signals import HANG_UP, TERMINATIONS
@@ -100,5 +100,6 @@ def _run(arguments: argparse.Namespace, owns_process: bool) -> int:
         if os.environ.get("BUFFON_DEBUG"):
             sys.excepthook = _print_traceback
             raise
-        log.error("%s", describe(error))
+        for message in messages_of(error):
+            log.error("%s", message)
         return 2 if isinstance(error, UsageError) else 1

@@ -253,6 +253,11 @@ def _parser() -> tuple[_Parser, dict[str, Any]]:
         _add_pairs(
             commands.choices[name], "--machine", "MODULE:FUNCTION", "load a machine of your own"
         )
+    for name in ("run", "serve", "explain"):
+        text = "replace one key of the pipeline, as in outputs.noisy.rate=50"
+        commands.choices[name].add_argument(
+            "--set", action="append", default=[], metavar="KEY=VALUE", help=text
+        )
     machines = commands.add_parser("machines", help="list the named machines")
     machines.add_argument("--json", action="store_true", help="print JSON")
     machines.add_argument("--markdown", action="store_true", help="print a Markdown table")

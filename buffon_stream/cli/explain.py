@@ -13,6 +13,7 @@ from buffon_stream.api.reports import as_run, exact_biases, explanation, planned
 from buffon_stream.api.requests import OUTPUT_NAME
 from buffon_stream.cli.printing import print_json
 from buffon_stream.cli.settings import bounds, by_name, read_expression
+from buffon_stream.errors import UsageError
 from buffon_stream.pipeline.config.loading import load_pipeline
 from buffon_stream.session.sessions import Options
 from buffon_stream.session.stream_choice import settled_pipeline
@@ -56,12 +57,14 @@ def main(arguments: argparse.Namespace) -> int:
     subject, biases = arguments.expression, exact_biases(by_name("--bias", arguments.bias))
     is_pipeline = subject.lower().endswith(".toml") or ("." in subject and os.path.isfile(subject))
     if is_pipeline:
-        pipeline = overridden(load_pipeline(subject), None, arguments.stream)
+        pipeline = overridden(load_pipeline(subject, arguments.set), None, arguments.stream)
         pipeline = settled_pipeline(pipeline, Options())
         roots = {output.name: output.root for output in pipeline.outputs}
         promises = {name: coin.promise for name, coin in pipeline.inputs.items()}
         estimates = [name for name, coin in pipeline.inputs.items() if coin.estimates]
         entropy = pipeline.entropy
+    elif arguments.set:
+        raise UsageError("--set replaces a key of a pipeline, and this is an expression")
     else:
         root, _, promises = planned(read_expression(arguments), biases, bounds(arguments))
         request = as_run(root, None, arguments.stream)

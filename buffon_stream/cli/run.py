@@ -73,7 +73,8 @@ def main(arguments: argparse.Namespace) -> int:
         arguments.force,
         arguments.accept_changes,
     )
-    pipeline = overridden(load_pipeline(arguments.pipeline), arguments.seed, arguments.stream)
+    loaded = load_pipeline(arguments.pipeline, arguments.set)
+    pipeline = overridden(loaded, arguments.seed, arguments.stream)
     watchers: list[Watcher] = []
     if arguments.metrics_file:
         import_extra("prometheus_client", "serve")

@@ -38,7 +38,7 @@ def open_server(host: str, port: int, token_file: str | None, **limits: Any) -> 
 
 
 def main(arguments: argparse.Namespace) -> int:
-    pipeline = overridden(load_pipeline(arguments.pipeline), None, arguments.stream)
+    pipeline = overridden(load_pipeline(arguments.pipeline, arguments.set), None, arguments.stream)
     limits = {"max_clients": arguments.max_clients, "idle_seconds": arguments.idle_timeout}
     server = open_server(arguments.host, arguments.port, arguments.token_file, **limits)
     with prompt_threads():

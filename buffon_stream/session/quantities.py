@@ -1,8 +1,10 @@
-"""Reading counts, rates and sizes, as people type them."""
+"""Reading counts, rates, sizes and times, as people type them."""
 
 from __future__ import annotations
 
+import math
 import re
+from datetime import timedelta
 from decimal import Decimal
 from fractions import Fraction
 from typing import Any
@@ -17,6 +19,10 @@ _LONGEST = 2000  # characters. Converting digits to an integer takes quadratic t
 _LARGEST = 1 << 62
 _UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 _SMALLEST_PART = 256  # bytes
+_SECONDS = {"ms": Fraction(1, 1000), "s": 1, "sec": 1, "second": 1, "min": 60, "minute": 60}
+_SECONDS |= {"h": 3600, "hour": 3600, "d": 86400, "day": 86400}
+_TIME = re.compile(rf"([\d_.]++) *+({'|'.join(_SECONDS)})s?", re.I | re.A)
+_LONGEST_TIME = 10**9  # seconds
 
 
 def _number(value: Any) -> Fraction | None:
@@ -63,13 +69,38 @@ def sample_rate(value: Any) -> float:
     return float(number)
 
 
+def seconds(value: Any) -> float:
+    """Read a time, such as "30 s", "10 min" or "1 h". A bare number is seconds, and may be inf."""
+    text = str(value).strip()
+    if text.lower() in ("inf", "infinity"):
+        return math.inf
+    match = _TIME.fullmatch(text)
+    number = _number(match[1] if match else value)
+    if number is None:
+        raise UsageError(f'{_quoted(value)} is not a time. Write such as "30 s", "10 min" or "1 h"')
+    time = number * (_SECONDS[match[2].lower()] if match else 1)
+    if not _SECONDS["ms"] <= time <= _LONGEST_TIME:
+        raise UsageError("a time must be at least 1 ms, and at most 30 years")
+    return float(time)
+
+
+def part_limit(limit: int | str) -> int | timedelta:
+    """Read when a file rotates: at a size in bytes, or after a time."""
+    if _TIME.fullmatch(str(limit).strip()):
+        return timedelta(seconds=seconds(limit))
+    return byte_count(limit)
+
+
 def byte_count(size: int | str) -> int:
     """Read the size at which a file rotates, such as 4096, "100 MB" or "1 GiB"."""
     match = re.fullmatch(
         r"([\d_]{1,20}(?:\.\d{1,9})?) *(?:([kmgt])(i?))?b?", str(size).lower(), re.A
     )
     if not match or not match[1].strip("_."):
-        raise UsageError(f'{size!r} is not a size. Write bytes, or such as "100 MB" or "1 GiB"')
+        raise UsageError(
+            f'{_quoted(size)} is not a size or a time. Write bytes, or such as "100 MB", "1 GiB", '
+            '"30 s", "10 min" or "1 h"'
+        )
     count = int(Decimal(match[1]) * (1024 if match[3] else 1000) ** _UNITS[match[2] or ""])
     if count < _SMALLEST_PART:
         raise UsageError(f"a file must be allowed at least {_SMALLEST_PART} bytes")

@@ -63,6 +63,10 @@ class ColumnOfRows:
     name: str  # of a table, or else of an output
     column: str | int | None = None  # a name, a number from 1, or None for the only one
 
+    def __post_init__(self) -> None:
+        if isinstance(self.column, int) and self.column < 1:
+            raise UsageError("columns are numbered from 1")
+
 
 @dataclass(frozen=True, eq=False)
 class Input:

@@ -65,7 +65,7 @@ def test_files_as_people_save_them(folder, encoding):
         ("arrivals.npy", "arrivals.bin", "line 16, outputs.arrivals.to: packed holds only coins"),
         ("arrivals.npy", "clicks.csv", "which is input x"),
         ("arrivals.npy", "tcp://nowhere", "tcp://host:port"),
-        ("# D", "version = 2\n# D", "reads version 1"),
+        ("# D", "version = 3\n# D", "reads version 1"),
     ],
 )
 def test_a_mistake_is_named_before_any_output_is_touched(folder, old, new, message):

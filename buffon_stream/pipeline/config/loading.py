@@ -1,77 +1,134 @@
-"""Reading a pipeline file into planned outputs. No source or output is opened."""
+"""Reading a pipeline file into planned outputs. No source or output is opened.
+
+Reading goes on after a mistake, so that a bad file gets all its errors at once. Whatever depends
+on a part with an error is passed over.
+"""
 
 from __future__ import annotations
 
-import graphlib
+import math
 import os
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from msgspec.structs import asdict
 
 from buffon_stream import advice
-from buffon_stream.algebra.functions import FUNCTIONS
-from buffon_stream.connectors.connector import Destination
-from buffon_stream.connectors.destinations import is_address
-from buffon_stream.errors import UsageError, near_miss
+from buffon_stream.algebra.intervals.formula_ranges import UNIT
+from buffon_stream.connectors.connector import Connector, Destination
+from buffon_stream.connectors.destinations import CONNECTORS, destinations_of, is_address
+from buffon_stream.errors import UsageError, choose_from, near_miss
 from buffon_stream.formats.sample_encoders import pick_format
-from buffon_stream.graph.nodes import Node
-from buffon_stream.language.expressions import Expression, Graph, expression
-from buffon_stream.language.syntax.parser import parse
-from buffon_stream.machines.custom import Custom
+from buffon_stream.language.expressions import Expression
 from buffon_stream.pipeline.config import schema
-from buffon_stream.pipeline.config.documents import Document, read_text
-from buffon_stream.pipeline.config.schema import PIPELINE_VERSION
+from buffon_stream.pipeline.config.documents import Document, Keys, read_text
+from buffon_stream.pipeline.config.named_machines import Machines, Recipe, read_formula
+from buffon_stream.pipeline.config.sections import read_section
 from buffon_stream.pipeline.config.user_code import code_files
-from buffon_stream.planner.scope import Scope, require_free_name
+from buffon_stream.pipeline.config.variables import fill_variables
+from buffon_stream.planner.scope import require_free_name
 from buffon_stream.runtime.segments import Output
+from buffon_stream.session import quantities
+from buffon_stream.session.output_health import STALL_SECONDS
 from buffon_stream.session.pipeline_routes import Pipeline as Pipeline
 from buffon_stream.session.pipeline_routes import Route as Route
 from buffon_stream.session.pipeline_routes import Table, TableOutput
 from buffon_stream.session.python_names import PythonName
-from buffon_stream.session.quantities import backlog_size, byte_count, sample_count, sample_rate
 from buffon_stream.session.table_changes import Changes
-from buffon_stream.sources.specs import NAMED_SOURCES, Command, Entropy, Input
+from buffon_stream.sources.specs import NAMED_SOURCES, ColumnOfRows, Command, Entropy, Input
 
+T = TypeVar("T")
 _ROW_KEYS = "table", "set", "keep", "drop"  # any of them makes an output one of rows
-_PLACE_KEYS = "path", "command", "fresh"  # of a table. Its other keys say how to read it
+_ONLY_FOR_ROWS = "separator", "where", "on_error", "rejects"
+_NOT_OF_SPEC = "path", "command", "address", "fresh", "stall_after"  # among a table's keys
 
 
 @advice.through("pipeline")
-def load_pipeline(path: str | os.PathLike[str]) -> Pipeline:
-    """Read and plan a pipeline file. Raise UsageError with the line of its first mistake."""
-    return _Loader(Document(read_text(Path(path)), Path(path))).pipeline()
+def load_pipeline(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Pipeline:
+    """Read and plan a pipeline file, with each KEY=VALUE of `overrides` in place of its own.
+
+    Raise a UsageError that gives every mistake with its line.
+    """
+    loader = Loader(path, overrides)
+    loader.document.raise_problems()
+    return loader.pipeline
 
 
-def _replan(text: str, path: Path, name: str) -> Node:
-    """Plan one output again from the pipeline's text, as a worker process must."""
-    outputs = _Loader(Document(text, path)).pipeline().outputs
-    return next(output.root for output in outputs if output.name == name)
+def _readable_address(address: str) -> str:
+    """Refuse a `from` that no connector reads."""
+    if not is_address(address):
+        raise UsageError("from takes an address, such as SCHEME://HOST. For a file, use path")
+    readers = [c for c in CONNECTORS if type(c).table_source is not Connector.table_source]
+    if not any(connector.recognizes(address) for connector in readers):
+        raise UsageError(
+            f"this release cannot read from {address.partition(':')[0]}:// addresses. "
+            "Use path, or a command that prints what is there"
+        )
+    return address
 
 
-def _expression(value: Any) -> Expression:
-    if isinstance(value, bool | list | dict) or hasattr(value, "isoformat"):
-        raise UsageError('this must be an expression in quotes, such as "exp(-x)"')
-    return parse(value) if isinstance(value, str) else expression(value)
+class Loader:
+    """Reads a pipeline file. `document` gets its errors, and `pipeline` the parts that have none.
 
+    Unless it `imports_code`, a Python machine gets a stand-in, and the pipeline cannot be run.
+    """
 
-def _expression_at(value: Any, *keys: str) -> Expression:
-    with advice.about_key(*keys):
-        return _expression(value)
-
-
-class _Loader:
-    """Reads the sections of one document, each after those whose names it may use."""
-
-    def __init__(self, document: Document) -> None:
-        self._document = document
-        self._folder = document.path.absolute().parent
+    def __init__(
+        self, path: str | os.PathLike[str], overrides: Sequence[str], imports_code: bool = True
+    ) -> None:
+        self.document = document = Document(read_text(Path(path)), Path(path))
+        for override in overrides:
+            document.override(override)
+        self._settle_version()
+        if document.version > 1:
+            fill_variables(document)
+        self._file = file = read_section(document, schema.File, document.data) or schema.File()
         self._fresh: dict[str, bool] = {}
-        self._tables: dict[str, Table] = {}
+        self._stall_after: dict[str, float] = {}
         self._commands: list[Command] = []
-        self._machine_names: list[PythonName] = []
+        self._feeders: dict[Keys, str] = {}  # the output whose rows each input or output reads
+        self._formulas: dict[str, list[Expression]] = {}  # of each output
+        self.unplanned: dict[str, list[str]] = {}  # the columns whose formulas have errors
+        self.unknown_origins: set[str] = set()  # the outputs whose tables have errors
+
+        entropy = self._entropy(file.entropy or {})
+        self._tables = {n: t for n, value in file.tables.items() if (t := self._table(n, value))}
+        inputs = {n: coin for n, value in file.inputs.items() if (coin := self._input(n, value))}
+        self._define_names(inputs, imports_code)
+        if not file.outputs and document.is_sound():
+            document.note((), 'it has no outputs. Add [outputs.NAME] with machine = "…"')
+        outputs = {name: self._output(name, value) for name, value in file.outputs.items()}
+        self._refuse_cycles(inputs)
+        coins = [coin.source for coin in inputs.values()]
+        self.pipeline = Pipeline(
+            [output for output in outputs.values() if isinstance(output, Route)],
+            entropy,
+            inputs,
+            document.path,
+            self._checkpoint(),
+            self._fresh,
+            code_files([*self._machines.python_names, *self._commands, *coins]),
+            _feeders_first({n: o for n, o in outputs.items() if isinstance(o, TableOutput)}),
+            self._stall_after,
+            self._tables,
+            document.version,
+        )
+
+    def _settle_version(self) -> None:
+        """Read the version, or raise at once, since it decides what the other keys mean."""
+        document = self.document
+        version = document.data.pop("version", 1)
+        if document.came_from_outside("version") and version in map(str, schema.VERSIONS):
+            version = int(version)
+        if type(version) is not int or version not in schema.VERSIONS:
+            problem = "this release reads version 1 and version 2"
+            if isinstance(version, str):
+                problem += ". Write the number itself, with no quotes and no variable"
+            raise document.error(("version",), problem)
+        document.version = version
 
     def _path(self, path: str) -> str:
         """Resolve a path against the pipeline's folder. Addresses and devices stay as they are."""
@@ -84,197 +141,284 @@ class _Loader:
             return "unix://" + whole
         if path == "-" or path.startswith("/dev/") or is_address(path):  # these get no drive
             return path
-        return os.path.join(self._folder, os.path.expanduser(path))
+        return os.path.join(self.document.folder, os.path.expanduser(path))
 
-    def pipeline(self) -> Pipeline:
-        document = self._document
-        version = document.data.get("version")
-        if isinstance(version, int) and version != PIPELINE_VERSION:
-            raise document.error(("version",), f"this release reads version {PIPELINE_VERSION}")
-        file = document.table(schema.File, document.data)
-        table = document.table(schema.Entropy, file.entropy, "entropy")
-        with document.at("entropy"):
-            entropy = advice.made_from_keys(self._entropy, **asdict(table))
-        inputs = {name: self._input(name, value) for name, value in file.inputs.items()}
-        scope = Scope(inputs, {name: coin.promise for name, coin in inputs.items()})
-        self._define(scope, file.machines)
-        if not file.outputs:
-            raise document.error((), 'it has no outputs. Add [outputs.NAME] with machine = "…"')
-        self._tables = {name: self._table(name, value) for name, value in file.tables.items()}
-        outputs = {name: self._output(scope, name, value) for name, value in file.outputs.items()}
-        routes = [output for output in outputs.values() if isinstance(output, Route)]
-        tables = {name: o for name, o in outputs.items() if isinstance(o, TableOutput)}
-        with document.at("checkpoint"):
-            if file.checkpoint and is_address(file.checkpoint):
+    def _read(self, reader: Callable[[Any], T], value: Any, *keys: str) -> T | None:
+        """Read one key's value. Give None if it has none, or has an error, which is noted."""
+        if value is not None and self.document.is_sound(*keys):
+            with self.document.noting(*keys):
+                return reader(value)
+        return None
+
+    def _checkpoint(self) -> Path | None:
+        def checked(path: str) -> Path:
+            if is_address(path):
                 raise UsageError("a checkpoint is kept in a file, not at an address")
-            checkpoint = self._path(file.checkpoint or document.path.name + ".checkpoint")
-        coins = [coin.source for coin in inputs.values()]
-        code = code_files([*self._machine_names, *self._commands, *coins])
-        return Pipeline(
-            routes, entropy, inputs, document.path, Path(checkpoint), self._fresh, code, tables
-        )
+            return Path(self._path(path))
 
-    def _entropy(
-        self,
-        source: str | None,
-        seed: int | str | None = None,
-        debias: str | None = None,
-        format: str | None = None,
-        stream: int | None = None,
-        stretch: bool = False,
-    ) -> Entropy:
-        if source is not None and source not in NAMED_SOURCES:
-            source = self._path(source)
-        return Entropy.of(source, seed, debias, format, stream, self._folder, stretch)
+        default = self.document.path.name + ".checkpoint"
+        return self._read(checked, self._file.checkpoint or default, "checkpoint")
 
-    def _table(self, name: str, value: Any) -> Table:
+    def _entropy(self, value: Any) -> Entropy:
+        def made(source: str | None, seed: int | str | None = None, **how: Any) -> Entropy:
+            if source is not None and source not in NAMED_SOURCES:
+                source = self._path(source)
+            return Entropy.of(source, seed, folder=self.document.folder, **{"debias": None} | how)
+
+        table = read_section(self.document, schema.Entropy, value, "entropy") or schema.Entropy()
+        if not self.document.is_sound("entropy", "source"):
+            return Entropy()
+        return self.document.made(made, asdict(table), "entropy") or Entropy()
+
+    def _place(self, table: schema.Source, *keys: str) -> str | Command | None:
+        """Read the path, address or command of a table or an input."""
+        command = partial(Command, folder=self.document.folder)
+        places = [
+            self._read(self._path, table.path, *keys, "path"),
+            self._read(_readable_address, table.address, *keys, "from"),
+            self._read(command, table.command, *keys, "command"),
+        ]
+        return next(filter(None, places), None)
+
+    def _patience(self, table: schema.Source, *keys: str) -> float:
+        """Read how long a source may be silent."""
+        given = self._read(quantities.seconds, table.stall_after, *keys, "stall_after")
+        return given or (math.inf if self.document.version > 1 else STALL_SECONDS)
+
+    def _has_one_of(self, choices: Sequence[str], value: Any, noun: str, *keys: str) -> bool:
+        """Say whether a section has just one of these keys. A misspelt one has its own error."""
+        count = sum(key in value for key in choices)
+        if count > 1 or (not count and self.document.is_sound(*keys)):
+            listed = f"{', '.join(choices[:-1])} and {choices[-1]}"
+            self.document.note(keys, f"{noun} needs exactly one of {listed}")
+        return count == 1
+
+    def _table(self, name: str, value: Any) -> Table | None:
         """Read [tables.NAME]."""
         from buffon_stream.formats.table_options import TableSpec
 
-        table = self._document.table(schema.Table, value, "tables", name)
-        with self._document.at("tables", name):
-            if (table.path is None) == (table.command is None):
-                raise UsageError("a table needs exactly one of path and command")
-            if table.command is not None:
-                with advice.about_key("command"):
-                    self._commands.append(Command(table.command, self._folder))
-            with advice.about_key("path"):
-                path = None if table.path is None else self._path(table.path)
-            how = {key: given for key, given in asdict(table).items() if key not in _PLACE_KEYS}
-            spec = partial(TableSpec, path, table.command, self._folder)
-            return Table(name, advice.made_from_keys(spec, **how), table.fresh)
+        document, keys = self.document, ("tables", name)
+        if not (table := read_section(document, schema.Table, value, *keys)):
+            return None
+        self._has_one_of(("path", "command", "from"), value, "a table", *keys)
+        place = self._place(table, *keys)
+        if isinstance(place, Command):
+            self._commands.append(place)
+            make = partial(TableSpec, None, place.arguments, document.folder)
+        else:
+            make = partial(TableSpec, place or "-", None, document.folder)
+        how = {key: given for key, given in asdict(table).items() if key not in _NOT_OF_SPEC}
+        spec = document.made(make, how, *keys)
+        is_readable = document.is_sound(*keys)
+        stall_after = self._patience(table, *keys)
+        return Table(name, spec, table.fresh, stall_after) if spec and is_readable else None
 
-    def _input(self, name: str, value: Any) -> Input:
-        table = self._document.table(schema.Input, value, "inputs", name)
-        with self._document.at("inputs", name):
+    def _input(self, name: str, value: Any) -> Input | None:
+        """Read [inputs.NAME]."""
+        document, keys = self.document, ("inputs", name)
+        if not (table := read_section(document, schema.Input, value, *keys)):
+            return None
+        self._has_one_of(("path", "command", "python", "from", "table"), value, "an input", *keys)
+        with document.noting(*keys):
             require_free_name(name)
-            if [table.path, table.command, table.python].count(None) != 2:
-                raise UsageError("an input needs exactly one of path, command and python")
-            with advice.about_key(*(value.keys() & {"path", "command", "python"})):
-                if table.path is not None:
-                    source: Any = self._path(table.path)
-                elif table.command is not None:
-                    source = Command(table.command, self._folder)
-                else:
-                    source = PythonName(str(table.python), self._folder)
-            if table.fresh is not None:
-                self._fresh[name] = table.fresh
-            low, high = _expression_at(table.min, "min"), _expression_at(table.max, "max")
-            return advice.made_from_keys(
-                partial(Input, source),
-                column=table.column,
-                format=table.format,
-                min=low,
-                max=high,
-                estimates=table.estimates,
-                sheet=table.sheet,
-            )
+        source: Any = self._place(table, *keys)
+        column = table.column
+        if table.python is not None:
+            source = PythonName(table.python, document.folder)
+        if table.table is not None:
+            self._read(partial(self._rows_named, keys), table.table, *keys, "table")
+            source = self._read(partial(ColumnOfRows, table.table), column, *keys, "column")
+            source, column = source or ColumnOfRows(table.table), None
+        how = {"column": column, "format": table.format}
+        for end, given in ("min", table.min), ("max", table.max):
+            if (bound := self._read(read_formula, given, *keys, end)) is not None:
+                how[end] = bound
+        how |= {"estimates": table.estimates, "sheet": table.sheet}
+        coin = document.made(partial(Input, source or "-"), how, *keys)
+        if table.fresh is not None:
+            self._fresh[name] = table.fresh
+        self._stall_after[name] = self._patience(table, *keys)
+        return coin if document.is_sound(*keys) else None
 
-    def _define(self, scope: Scope, machines: dict[str, Any]) -> None:
-        """Add the named machines to the scope, each after those that it uses."""
-        expressions: dict[str, Expression] = {}
-        for name, value in machines.items():
-            meaning = self._table_machine(name, value) if isinstance(value, dict) else None
-            with self._document.at("machines", name):
-                require_free_name(name)
-                if name in scope.names:
-                    raise UsageError(f"{name!r} is already the name of an input")
-                if isinstance(meaning, Custom):
-                    if name in FUNCTIONS and FUNCTIONS[name].is_reserved:
-                        raise UsageError(f"{name!r} is a built-in function. Choose another name")
-                    scope.machines[name] = meaning
-                else:
-                    expressions[name] = _expression(value) if meaning is None else meaning
-        needs = {
-            name: [n for n in e.names() if n in expressions] for name, e in expressions.items()
-        }
-        try:
-            order = list(graphlib.TopologicalSorter(needs).static_order())
-        except graphlib.CycleError as error:
-            cycle = error.args[1][::-1]
-            problem = f"the machines form a cycle: {' -> '.join(cycle)[:300]}"
-            raise self._document.error(("machines", cycle[0]), problem) from None
-        scope.later = list(expressions)
-        for name in order:
-            with self._document.at("machines", name):
-                scope.define(name, expressions[name])
+    def _define_names(self, inputs: dict[str, Input], imports_code: bool) -> None:
+        """Make the scope. An input with an error stays in it, unless its bounds may be at fault."""
+        document, file = self.document, self._file
+        promises = {name: coin.promise for name, coin in inputs.items()}
+        unbounded = {"path", "command", "python", "from", "table", "column", "format"}
+        for name, value in file.inputs.items():
+            if name not in inputs and isinstance(value, dict) and unbounded.issuperset(value):
+                with suppress(UsageError):
+                    require_free_name(name)
+                    promises[name] = UNIT
+        self._machines = Machines(document, promises, imports_code)
+        self._machines.broken.update(file.inputs.keys() - promises.keys())
+        self._machines.broken.update(self._misplaced_names())
+        self._machines.define(file.machines)
+        self._recipe = Recipe(document.folder / document.path.name, promises, file.machines, {})
 
-    def _table_machine(self, name: str, value: Any) -> Expression | Custom:
-        """Read a machine that is written as a TOML table, of states or of a Python name."""
-        document = self._document
-        table = document.table(schema.Machine, value, "machines", name)
-        keys = "machines", name, "states"
-        states = {
-            s: document.table(schema.State, r, *keys, s) for s, r in (table.states or {}).items()
-        }
-        with document.at("machines", name):
-            if (table.python is None) == (not states):
-                raise UsageError("a machine is an expression, or has either states or python")
-            if table.python is not None:
-                with advice.about_key("python"):
-                    self._machine_names.append(PythonName(table.python, self._folder))
-                    return self._machine_names[-1].machine()
-            if table.start is not None and table.start not in states:
-                with advice.about_key("start"):
-                    hint = near_miss(table.start, states)
-                    raise UsageError(f"there is no state {table.start!r}.{hint}")
-            order = sorted(states, key=lambda state: state != table.start)
-            rows = tuple((state, states[state].heads, states[state].tails) for state in order)
-            tosses = [_expression_at(states[s].toss, "states", s, "toss") for s in order]
-            return Expression("call", Graph(rows), tuple(tosses))
+    def _misplaced_names(self) -> Iterator[str]:
+        """Yield the names under a misspelt section, such as the x of [input.x]."""
+        for key, value in self.document.data.items():
+            if key not in schema.File.__struct_fields__ and isinstance(value, dict):
+                yield from value
 
-    def _output(self, scope: Scope, name: str, value: Any) -> Route | TableOutput:
-        """Read [outputs.NAME]. An output of rows is planned later, once its header is known."""
-        document = self._document
-        table = document.table(schema.Output, value, "outputs", name)
-
-        def read(key: str, reader: Any) -> Any:
-            with document.at("outputs", name, key):
-                return None if getattr(table, key) is None else reader(getattr(table, key))
-
-        with document.at("outputs", name, "machine"):
-            if not name or len(name) > 1000 or "\0" in name:
-                raise UsageError("an output's name must have 1 to 1,000 characters, and no NUL")
-        gives_rows = any(key in value for key in _ROW_KEYS)
-        for key in value.keys() & ({"machine", "rotate"} if gives_rows else {"separator"}):
-            kind = "with" if gives_rows else "without"
-            problem = f"an output {kind} a table or set cannot have the key {key!r}"
-            raise document.error(("outputs", name, key), problem)
-        to, backlog = read("to", self._path), read("backlog", backlog_size)
-        count, rate = read("count", sample_count), read("rate", sample_rate)
-        blamed = partial(document.at, "outputs", name)
-        if gives_rows:
-            source, changes = read("table", self._table_named), self._changes(name, table)
-            places = (Destination(to, None, backlog, table.format, table.separator),)
-            return TableOutput(source, changes, scope, places, count, rate, blamed=blamed)
-        with document.at("outputs", name, "machine"):
-            if table.machine is None and name not in scope.names:
-                raise UsageError("an output needs a machine: a name or an expression")
-            root = scope.machine(_expression(name if table.machine is None else table.machine))
-        with document.at("outputs", name, "to" if table.format is None else "format"):
-            format = pick_format(table.format, None if to and is_address(to) else to, root.is_coin)
-        output = Output(
-            name, root, partial(_replan, document.text, self._folder / document.path.name, name)
-        )
-        rotate = read("rotate", byte_count)
-        places = (Destination(to, rotate, backlog, format),)
-        return Route(output, places, count, rate, blamed=blamed)
-
-    def _table_named(self, name: str) -> Table:
-        if name not in self._tables:
-            hint = near_miss(name, self._tables) or f' Add [tables.{name}] with path = "…"'
+    def _rows_named(self, reader: Keys, name: str) -> None:
+        """Note which output a `table` key names, unless a table has that name."""
+        tables, outputs = self._file.tables, self._file.outputs
+        if name in tables or name in self._misplaced_names():
+            return
+        advised = f' Add [tables.{name}] with path = "…"'
+        if reader == ("outputs", name):
+            problem = f"there is no table {name!r}, and an output that reads itself is a cycle."
+            raise UsageError(problem + (near_miss(name, tables) or advised))
+        if name not in outputs:
+            others = [output for output in outputs if reader != ("outputs", output)]
+            hint = near_miss(name, [*others, *tables]) or advised
             raise UsageError(f"there is no table {name!r}.{hint}")
-        return self._tables[name]
+        self._feeders[reader] = name
+
+    def _output(self, name: str, value: Any) -> Route | TableOutput | None:
+        """Read [outputs.NAME]. An output of rows is planned later, once its columns are known."""
+        document, keys = self.document, ("outputs", name)
+        if not (table := read_section(document, schema.Output, value, *keys)):
+            return None
+        if not name or len(name) > 1000 or "\0" in name:
+            document.note(keys, "an output's name must have 1 to 1,000 characters, and no NUL")
+            return None
+        gives_rows = any(key in value for key in _ROW_KEYS)
+        # With an unknown key, it may be unclear what kind of output was meant.
+        has_known_keys = value.keys() <= set(schema.Output.__struct_fields__)
+        if gives_rows or has_known_keys:
+            kind, misfits = ("with", ("machine",)) if gives_rows else ("without", _ONLY_FOR_ROWS)
+            for key in filter(value.__contains__, misfits):
+                problem = f"an output {kind} a table or set cannot have the key {key!r}"
+                document.note((*keys, key), problem)
+        count = self._read(quantities.sample_count, table.count, *keys, "count")
+        rate = self._read(quantities.sample_rate, table.rate, *keys, "rate")
+        blamed = partial(document.at, *keys)
+        if not gives_rows:
+            output = self._samples(name, table) if has_known_keys or "machine" in value else None
+            places = self._destinations(table, not output or output.root.is_coin, *keys)
+            return output and Route(output, places, count, rate, blamed=blamed)
+        self._read(partial(self._rows_named, keys), table.table, *keys, "table")
+        if "table" not in value and not table.set and document.is_sound(*keys):
+            document.note(keys, "it needs a table, or columns to set")
+        output_of_rows = TableOutput(
+            None if table.table is None else self._tables.get(table.table),
+            self._changes(name, table),
+            self._machines.scope,
+            self._destinations(table, None, *keys),
+            count,
+            rate,
+            self._feeders.get(keys),
+            self._read(partial(self._rejects, table, keys), table.rejects, *keys, "rejects"),
+            blamed,
+        )
+        if (output_of_rows.table or output_of_rows.feeder) is None and (
+            "table" in value or not has_known_keys
+        ):
+            self.unknown_origins.add(name)
+        return output_of_rows
+
+    def _samples(self, name: str, table: schema.Output) -> Output | None:
+        """Plan an output's machine."""
+        machines, keys = self._machines, ("outputs", name, "machine")
+        if table.machine is None and name not in machines.scope.names:
+            if name not in machines.broken:
+                self.document.note(keys, "an output needs a machine: a name or an expression")
+            return None
+        given = name if table.machine is None else table.machine
+        formula = self._read(read_formula, given, *keys)
+        if formula is None or not machines.can_plan(formula):
+            return None
+        self._formulas[name], self._recipe.outputs[name] = [formula], given
+        root = self._read(machines.scope.machine, formula, *keys)
+        return None if root is None else Output(name, root, partial(self._recipe.plan, name))
+
+    def _destinations(
+        self, table: schema.Output, is_coin: bool | None, *keys: str
+    ) -> tuple[Destination, ...]:
+        listed = [table.to] if isinstance(table.to, str) else table.to
+        places = self._read(lambda to: list(map(self._path, to)), listed, *keys, "to")
+        how = {
+            "format": table.format,
+            "separator": table.separator if is_coin is None else None,
+            "rotate": self._read(quantities.part_limit, table.rotate, *keys, "rotate"),
+            "backlog": self._read(quantities.backlog_size, table.backlog, *keys, "backlog"),
+        }
+        if not places and is_coin is not None:
+            self._read(lambda f: pick_format(f, None, is_coin), table.format, *keys, "format")
+        make = partial(destinations_of, places or (), is_coin)
+        return self.document.made(make, how, *keys) or ()
+
+    def _rejects(self, table: schema.Output, keys: Keys, path: str) -> str:
+        if table.on_error == "fail" and self.document.is_sound(*keys, "on_error"):
+            raise UsageError('rejects holds the rows that are skipped, so add on_error = "skip"')
+        if is_address(path):
+            raise UsageError("rejects are kept in a file, not at an address")
+        return self._path(path)
 
     def _changes(self, name: str, table: schema.Output) -> Changes:
-        def formula(value: Any, *keys: str) -> Expression:
-            with self._document.at("outputs", name, *keys):
-                return _expression(value)
+        """Read what an output does to each row, without the formulas that cannot be planned."""
+        keys, formulas = ("outputs", name), self._formulas.setdefault(name, [])
 
-        if table.table is None and not table.set:
-            raise self._document.error(("outputs", name), "it needs a table, or columns to set")
+        def formula(value: Any, *below: str) -> Expression | None:
+            read = self._read(read_formula, value, *keys, *below)
+            if read is None or not self._machines.can_plan(read):
+                return None
+            formulas.append(read)
+            return read
+
+        sets = {column: formula(text, "set", column) for column, text in (table.set or {}).items()}
+        self.unplanned[name] = [column for column, read in sets.items() if read is None]
+        choose = partial(choose_from, "on_error", known=("fail", "skip"))
+        self._read(choose, table.on_error, *keys, "on_error")
         return Changes(
-            [(column, formula(text, "set", column)) for column, text in (table.set or {}).items()],
-            None if table.keep is None else formula(table.keep, "keep"),
+            [(column, read) for column, read in sets.items() if read is not None],
+            formula(table.keep, "keep"),
             [table.drop] if isinstance(table.drop, str) else table.drop or (),
+            formula(table.where, "where"),
+            table.on_error == "skip",
         )
+
+    def _refuse_cycles(self, inputs: dict[str, Input]) -> None:
+        """Note each cycle of outputs that read each other's rows, also through inputs."""
+        if not self._feeders:
+            return
+        machines = self._machines
+
+        def node(section: str, name: str) -> Keys:
+            return (section, name, "table") if (section, name) in self._feeders else (section, name)
+
+        def uses(formulas: Sequence[Expression], hidden: set[object]) -> Iterator[Keys]:
+            for name in dict.fromkeys(n for formula in formulas for n in formula.names()):
+                if name not in hidden and (name in inputs or name in machines.formulas):
+                    yield node("inputs" if name in inputs else "machines", name)
+
+        # In a formula for rows, a column hides an input of the same name.
+        columns: set[object] = {c for t in self._tables.values() for c in t.spec.columns or ()}
+        columns |= {c.source.column for c in inputs.values() if isinstance(c.source, ColumnOfRows)}
+        needs = {
+            node("machines", name): list(uses([formula], set()))
+            for name, formula in machines.formulas.items()
+            if name not in machines.broken
+        }
+        for name, formulas in self._formulas.items():
+            hidden = set() if name in self._recipe.outputs else columns
+            needs[node("outputs", name)] = list(uses(formulas, hidden))
+        for reader, feeder in self._feeders.items():
+            needs.setdefault(node(*reader), []).append(node("outputs", feeder))
+        self.document.in_order(needs, "outputs")
+
+
+def _feeders_first(outputs: dict[str, TableOutput]) -> dict[str, TableOutput]:
+    """Put each output after its feeder, and otherwise keep their order."""
+    ordered: dict[str, TableOutput] = {}
+    for last in outputs:
+        chain: dict[str, TableOutput] = {}
+        name: str | None = last
+        while name in outputs and name not in ordered and name not in chain:
+            chain[name] = outputs[name]
+            name = outputs[name].feeder
+        ordered.update(reversed(chain.items()))
+    return ordered

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import importlib.util
 import os
 import re
 import shutil
 import sys
 from collections.abc import Iterable, Iterator
+from importlib.machinery import PathFinder
 from pathlib import Path
 
+from buffon_stream.errors import UsageError
 from buffon_stream.session.python_names import PythonName
 from buffon_stream.sources.specs import Command
 
@@ -21,6 +24,17 @@ def _module_files(source: PythonName) -> Iterator[str]:
         for part in module.split("."):
             place = os.path.join(place, part)
             yield from (place + ".py", os.path.join(place, "__init__.py"))
+
+
+def require_module(source: PythonName) -> None:
+    """Refuse a name that is badly written, or whose package is nowhere, without importing it."""
+    module, _, attribute = source.name.partition(":")
+    package = module.partition(".")[0]
+    if not package or not attribute:
+        raise UsageError(f'{source.name!r} must be written "module:name"')
+    is_beside = PathFinder.find_spec(package, [str(source.folder)])
+    if not (is_beside or package in sys.modules or importlib.util.find_spec(package)):
+        raise UsageError(f"cannot load {source.name}: there is no module named {package!r}")
 
 
 def _command_files(command: Command) -> Iterator[str]:
