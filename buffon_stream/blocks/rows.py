@@ -117,6 +117,11 @@ class BadRow(RunError):
         super().__init__(problem)
         self.row, self.cause = row, cause or problem
 
+    def inside(self, text: str) -> BadRow:
+        """Give the same error, beginning with the text of the formula in which it arose."""
+        part = f"in {text[:200]}, " if text else ""
+        return BadRow(f"{part}{self}", self.row, part + self.cause)
+
 
 @dataclass(frozen=True)
 class Wanted:

@@ -7,6 +7,7 @@ other in every row. The steps that a builder makes go into digests, so their sha
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
 
@@ -26,7 +27,7 @@ from buffon_stream.algebra.intervals.balls import rational_value, sign
 from buffon_stream.algebra.symbolic.form_text import show
 from buffon_stream.algebra.symbolic.forms import as_form
 from buffon_stream.graph.catalogue import require
-from buffon_stream.laws.families import FAMILIES
+from buffon_stream.laws.families import FAMILIES, law_name_of
 from buffon_stream.operations import steps
 from buffon_stream.operations.steps import ABOVE, BELOW, EQUAL
 from buffon_stream.operations.terms import FLIPS, ROW, Known, Plain, Step, Term, later
@@ -87,6 +88,12 @@ def inside(name: str, x: Term, domain: Domain) -> Term:
         require(value is not None and value.denominator == 1, rule.replace("{}", show(x.form)[:40]))
         x = x if x.is_always_whole else constant(value or 0)
     return Step(steps.checked_whole, [x, Plain(rule)])
+
+
+def as_number(x: Term) -> Term:
+    """Give a term as an exact number, also one that `inside` has made an int."""
+    is_int = isinstance(x, Step) and x.function is steps.checked_whole
+    return Step(exact.number, [x]) if is_int else x
 
 
 def _divisor(x: Term) -> Term:
@@ -234,3 +241,49 @@ def first_inside(term: Term, low: Term, high: Term) -> Term:
         require(width > 0 if term.is_real else width >= 0, "the range is empty")
     rule = f"none of {steps.MOST_TRIALS:,} draws lay in the range from {{}}, or it is empty"
     return Step(steps.first_inside, [later(term), low, high, Plain(rule), ROW], np.int64, [0])
+
+
+@dataclass(frozen=True)
+class _Operand:
+    """A term with the operators that the relations among a law's parameters are written in."""
+
+    term: Term
+
+    def __add__(self, other: _Operand) -> _Operand:
+        return _Operand(arithmetic(exact.plus, self.term, other.term))
+
+    def __and__(self, other: _Operand) -> _Operand:
+        return _Operand(arithmetic(exact.times, self.term, other.term))
+
+    def __lt__(self, other: _Operand) -> _Operand:
+        return _Operand(compared(["<"], [self.term, other.term]))
+
+    def __le__(self, other: _Operand) -> _Operand:
+        return _Operand(compared(["<="], [self.term, other.term]))
+
+
+def conditions(step: Step) -> list[Term]:
+    """Give the checks that a random step makes among its operands, as terms that draw nothing."""
+
+    def related(x: Term, relation: int, bound: Term, rule: Term) -> Term:
+        return Step(steps.checked, [x, Plain(relation), bound, rule], np.bool_, [0])
+
+    given = list(map(as_number, step.operands[1:]))
+    if step.function is steps.integers:
+        low, high, rule = given
+        end = arithmetic(exact.plus, low, constant(1 << 63))
+        return [related(related(high, ABOVE, low, rule), BELOW, end, rule)]
+    if step.function is steps.first_inside:
+        law, low, high = step.operands[0].operands[0], *given[:2]
+        is_continuous = isinstance(law, Step) and law.function is certified.unrounded
+        last = divided("//", high, constant(1)) if law.is_always_whole else high
+        rule = Plain("the range from {} is empty")
+        return [related(low, BELOW if is_continuous else BELOW + EQUAL, last, rule)]
+    family = FAMILIES.get(law_name_of(step.function))
+    if family is None or not family.row_check:
+        return []
+    parameters = list(map(_Operand, given[:-1]))
+    return [
+        _checked(rule.holds(*parameters).term, ABOVE, 0, f"{rule.name} must be {rule.text}")
+        for rule in family.relations
+    ]

@@ -63,7 +63,8 @@ class _FormulaSampler(Sampler):
 
     takes_bare_floats = False
 
-    def __init__(self, term: Term, is_whole: bool) -> None:
+    def __init__(self, term: Term, is_whole: bool, refusals: list[BadRow] | None) -> None:
+        self._refusals = refusals
         last: Any = steps.whole if is_whole else steps.rounded_word
         # A lone law's value needs no more than its rounding.
         if isinstance(term, Step) and term.function in (exact.number, certified.unrounded):
@@ -125,6 +126,15 @@ class _FormulaSampler(Sampler):
         return build(self._term)
 
     def exactly(self, values: Sequence[Any], flip: Any, row: int, _: int = 0) -> int:
+        try:
+            return self._word(values, flip, row)
+        except BadRow as error:
+            if self._refusals is None:
+                raise
+            self._refusals.append(BadRow(str(error), row, error.cause))  # it holds no frames
+            return 0
+
+    def _word(self, values: Sequence[Any], flip: Any, row: int) -> int:
         try:
             word: int = exactly(lambda flips: self._on_arb(flips, values, row), flip)
             if not -(1 << 63) <= word < 1 << 63:
@@ -190,13 +200,19 @@ def _is_int64(known: Known) -> bool:
 
 
 class Formula:
-    """One task's formula. Its `Task` leaves are the channels that it reads, in order of mention."""
+    """One task's formula. Its `Task` leaves are the channels that it reads, in order of mention.
 
-    def __init__(self, term: Term) -> None:
+    A formula that takes no flips may be given `refusals`. A bad row then gives 0, and its error is
+    added to that list.
+    """
+
+    def __init__(self, term: Term, refusals: list[BadRow] | None = None) -> None:
+        self._refusals = refusals
         self.term, self.text = term, term.text
         self._leaves = [leaf for leaf in term.leaves() if leaf is not FLIPS]
         self.tasks = tuple(leaf.node for leaf in self._leaves if isinstance(leaf, Task))
         self.takes_flips = FLIPS in term.leaves()
+        assert refusals is None or not self.takes_flips
         self._runs_in_integers = {*_functions(term)} <= {None, *steps.IN_INTEGERS} and all(
             _is_int64(leaf) for leaf in self._leaves if isinstance(leaf, Known)
         )
@@ -227,12 +243,12 @@ class Formula:
                 pass
         is_whole, given = dtype is not np.float64, map(_for_floats, columns)
         if is_whole not in self._samplers:
-            self._samplers[is_whole] = _FormulaSampler(self.term, is_whole)
+            self._samplers[is_whole] = _FormulaSampler(self.term, is_whole, self._refusals)
         values = [next(given) if constant is None else constant for constant in self._constants]
         out = np.empty(rows.count, np.int64 if is_whole else np.float64)
         try:
             work.fill(self._samplers[is_whole], values, out)
         except BadRow as error:
-            part = f"in {self.text[:200]}, " if self.text else ""
-            raise rows.refusal(error.row or 0, f"{part}{error}", part + error.cause) from None
+            whole = error.inside(self.text)
+            raise rows.refusal(error.row or 0, str(whole), whole.cause) from None
         return out.astype(dtype, copy=False)

@@ -45,6 +45,19 @@ class _Plans:
         self.advice = ADVICE if is_formula else ""
         self.dtype = dtype or self._dtype()
 
+    def for_row(self, numbers: Sequence[Any]) -> Node:
+        """Plan the graph for one row's numbers, or raise ExpressionError."""
+        root = self.at(*numbers)
+        if root.machine.dtype is not self.dtype:
+            raise ExpressionError("it gives another kind of sample than in other rows")
+        return root
+
+    def worded(self, error: ExpressionError | BadRow) -> tuple[str, str]:
+        """Word a row's error, first with its numbers and then without them."""
+        problem = str(error).partition("\n")[0].removesuffix(".")
+        cause = _masked(error.cause if isinstance(error, BadRow) else problem)
+        return f"in {self.text}, {problem}{self.advice}", f"in {self.text}, {cause}{self.advice}"
+
     def _dtype(self) -> Dtype:
         """Find what a user's machine gives, by trying the numbers that most machines take."""
         for number in (Fraction(1, 4), 1, 2):
@@ -68,15 +81,9 @@ def by_rows(flip: Work, plans: _Plans, inputs: Sequence[Inlet], rows: Wanted) ->
     columns = [rows.columns[name].tolist() for name in plans.columns]
     for row, numbers in enumerate(zip(*columns, strict=True)):
         try:
-            root = plans.at(*numbers)
-            if root.machine.dtype is not plans.dtype:
-                raise ExpressionError("it gives another kind of sample than in other rows")
-            samples.append(flip.one(root, coins))
+            samples.append(flip.one(plans.for_row(numbers), coins))
         except (ExpressionError, BadRow) as error:
-            problem = str(error).partition("\n")[0].removesuffix(".")
-            cause = error.cause if isinstance(error, BadRow) else problem
-            texts = (f"in {plans.text}, {text}{plans.advice}" for text in (problem, _masked(cause)))
-            raise rows.refusal(row, *texts) from None
+            raise rows.refusal(row, *plans.worded(error)) from None
     return np.array(samples, plans.dtype)
 
 

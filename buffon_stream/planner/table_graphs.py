@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from buffon_stream import advice
 from buffon_stream.algebra.intervals.balls import sign
-from buffon_stream.blocks.rows import BadRow, Batch, Cells, Changed, Wanted
-from buffon_stream.errors import ExpressionError, RunError, may_show_raw_values
+from buffon_stream.blocks.rows import BadRow, Batch, Cells, Changed, Fault, Wanted
+from buffon_stream.errors import BuffonError, ExpressionError, RunError, may_show_raw_values
 from buffon_stream.graph.nodes import Node, table_source
 from buffon_stream.language.expressions import Expression, at
 from buffon_stream.language.syntax.parser import as_expression
 from buffon_stream.language.syntax.recursion_limit import planning
 from buffon_stream.operations import building
+from buffon_stream.operations.formula_sampler import Work
 from buffon_stream.operations.operation_nodes import Described, Inlet, operation, task_of
 from buffon_stream.operations.terms import Known, Term
 from buffon_stream.planner.law_arithmetic import as_toss, with_text
@@ -26,9 +28,15 @@ from buffon_stream.planner.scope import Scope, issue_warning
 from buffon_stream.stored_names import stored_as
 
 _MOST_LISTED = 8  # columns or formulas, in a message
+TOO_LARGE = "the result is too large for float64"
+_BEYOND_SKIP = (
+    ". Skipping does not cover this, since it does not follow from the row's values alone, and "
+    "leaving out a row for its draw would bend the law of the others. Keep the value in range "
+    "with min and max"
+)
 
 
-class _Formula(NamedTuple):
+class TableFormula(NamedTuple):
     """One formula of a table. `keep` and `where` set no column, so their name is None."""
 
     key: str  # "keep", "set" or "where"
@@ -43,14 +51,43 @@ class _Formula(NamedTuple):
     def title(self) -> str:
         return self.key if self.name is None else f"the formula for {self.name!r}"
 
+    def fault(self, error: BadRow, row: int, place: str, given: Mapping[str, Any]) -> Fault:
+        """Word this formula's error in a row. Only the fault's `cause` always shows the values."""
+        names = list(given)[:_MOST_LISTED]
+        values = ", ".join(f"{name!r} is {_shown(given[name])}" for name in names)
+        if may_show_raw_values():
+            text = f"{place}, where column {values}: {self.title} failed: {error}"
+        else:
+            listed = f"{'columns' if len(names) > 1 else 'column'} {', '.join(map(repr, names))}"
+            text = f"{place}, {listed}: {self.title} failed: {error.cause}"
+        title = "the condition of where" if self.key == "where" else self.title
+        cause = f"{title} failed where column {values}: {error}"
+        return Fault(row, RunError(text), place, cause)
+
+
+class Screen(Protocol):
+    """What finds a batch's bad rows with no fair bits, for an output that skips them."""
+
+    def faults(self, work: Work, rows: Batch, read: Mapping[str, Cells]) -> list[Fault]: ...
+
 
 @dataclass(frozen=True)
 class Changes:
     """What a table's task does: `keep`, then each `set`, and then `where`."""
 
-    formulas: list[_Formula]
+    formulas: list[TableFormula]
     text: str
     unwarned: dict[int, WholeNoise]  # by the formula's place. One is removed once it has warned
+    screen: Screen | None  # it is no part of the digest, so a failed run can resume with one
+
+    @cached_property
+    def columns_read(self) -> list[str]:
+        read: dict[str, None] = {}
+        made: set[str | None] = set()
+        for formula in self.formulas:
+            read |= dict.fromkeys(name for name in formula.needs if name not in made)
+            made.add(formula.name)
+        return list(read)
 
 
 def _shown(value: Any) -> str:
@@ -73,38 +110,48 @@ def _drawn_cells(
     return Cells(values, missing)
 
 
-def _failure(error: BadRow, what: str, columns: Mapping[str, Cells], rows: Batch) -> RunError:
-    """Word a row's error, with its values only where they may be shown."""
-    if not columns:
-        return RunError(f"{what} failed: {error}")
-    problem = str(error) if may_show_raw_values() else error.cause
-    if error.row is None:
-        return RunError(f"{what} failed: {problem}")
-    names = list(columns)[:_MOST_LISTED]
-    if may_show_raw_values():
-        given = (f"{n!r} is {_shown(columns[n].values[error.row])}" for n in names)
-        where = f"where column {', '.join(given)}"
-    else:
-        where = f"{'columns' if len(names) > 1 else 'column'} {', '.join(map(repr, names))}"
-    return RunError(f"{rows.place(error.row)}, {where}: {what} failed: {problem}")
+def _failure(
+    error: BadRow, formula: TableFormula, columns: Mapping[str, Cells], rows: Batch
+) -> BuffonError:
+    """Word the error of a draw, with the row's values only where they may be shown."""
+    if not columns or error.row is None:
+        problem = str(error) if not columns or may_show_raw_values() else error.cause
+        return RunError(f"{formula.title} failed: {problem}")
+    given = {name: cells.values[error.row] for name, cells in columns.items()}
+    return formula.fault(error, error.row, rows.place(error.row), given).error
+
+
+def _skipped(
+    screen: Screen | None, work: Work, rows: Batch, read: Mapping[str, Cells]
+) -> tuple[Sequence[Fault], NDArray[np.bool_] | None]:
+    """Give the rows that are skipped, and a mask of the others if there are any such."""
+    if screen is None and rows.faults:
+        raise rows.faults[0].error
+    if screen is None or not (faults := screen.faults(work, rows, read)):
+        return (), None
+    kept = np.ones(len(rows), bool)
+    kept[[fault.row for fault in faults]] = False
+    return faults, kept
 
 
 @stored_as("table")
-def table(changes: Changes, _: object, formulas: Sequence[Inlet], rows: Batch) -> Changed:
+def table(
+    work: Work, changes: Changes, _: object, formulas: Sequence[Inlet], rows: Batch
+) -> Changed:
     """Work out each formula in turn for a batch of rows."""
-    read: dict[str, Cells] = {}
+    read = {name: rows.numbers(name) for name in changes.columns_read}
+    rejected, kept = _skipped(changes.screen, work, rows, read)
     made: dict[str, Cells] = {}
-    kept = unjudged = None
+    unjudged = None
     for place, (formula, inlet) in enumerate(zip(changes.formulas, formulas, strict=True)):
-        needs = formula.needs
-        read |= {n: rows.numbers(n) for n in needs if n not in made and n not in read}
-        columns = {n: made.get(n) or read[n] for n in needs}
+        columns = {n: made.get(n) or read[n] for n in formula.needs}
         try:
             cells = _drawn_cells(inlet, columns, kept, len(rows))
             if cells.values.dtype.kind == "f" and not (is_good := np.isfinite(cells.values)).all():
-                raise BadRow("the result is too large for float64", int(is_good.argmin()))
+                raise BadRow(TOO_LARGE, int(is_good.argmin()))
         except BadRow as error:
-            raise _failure(error, formula.title, columns, rows) from None
+            failure = _failure(error, formula, columns, rows)
+            raise RunError(f"{failure}{_BEYOND_SKIP}") if changes.screen else failure from None
         if noise := changes.unwarned.get(place):
             types = Wanted(0, {n: column.values for n, column in columns.items()}).types
             if warning := noise.warning(types, cells.values):
@@ -116,7 +163,7 @@ def table(changes: Changes, _: object, formulas: Sequence[Inlet], rows: Batch) -
         kept = cells.values
         if cells.missing is not None:
             unjudged = cells.missing if unjudged is None else unjudged | cells.missing
-    return Changed(rows, kept, made, unjudged)
+    return Changed(rows, kept, made, unjudged, rejected)
 
 
 def _coin_for_keep(scope: Scope, whole: Expression) -> Node:
@@ -157,13 +204,17 @@ def table_machine(
     sets: Sequence[tuple[str, Any]],
     keep: Any = None,
     where: Any = None,
+    screen_for: Callable[[Sequence[TableFormula]], Screen] | None = None,
 ) -> Node:
-    """Plan a table's graph. Each of `sets` sees those before it, and `where` sees them all."""
-    formulas: list[_Formula] = []
+    """Plan a table's graph. Each of `sets` sees those before it, and `where` sees them all.
+
+    With `screen_for`, the graph skips the rows that its screen finds.
+    """
+    formulas: list[TableFormula] = []
     if keep is not None:
         with advice.about_key("keep"):
             root = _coin_for_keep(scope.with_columns(columns), as_expression(keep))
-        formulas.append(_Formula("keep", None, root))
+        formulas.append(TableFormula("keep", None, root))
     names, noises = list(columns), RoundedNoises(columns)
     unwarned: dict[int, WholeNoise] = {}
     for name, source in sets:
@@ -176,21 +227,23 @@ def table_machine(
                 unwarned[len(formulas)] = noise
             if warning := noises.follow(name, whole, value):
                 scope.warn(warning)
-        formulas.append(_Formula("set", name, root))
+        formulas.append(TableFormula("set", name, root))
         names.append(name)
     key = repr([(formula.name, formula.needs) for formula in formulas])
     if where is not None:
         with advice.about_key("where"):
             root = _coin_for_where(scope.with_columns(names), as_expression(where))
-        formulas.append(_Formula("where", None, root))
+        formulas.append(TableFormula("where", None, root))
         key += " where"
-    changes = Changes(formulas, _summary(formulas), unwarned)
+    changes = Changes(
+        formulas, _summary(formulas), unwarned, screen_for(formulas) if screen_for else None
+    )
     what = Described(changes, key, late_feeds=int(where is not None))
     roots = tuple(formula.root for formula in formulas)
     return operation(table, np.void, what, table_source(table_name), roots)
 
 
-def _summary(formulas: Sequence[_Formula]) -> str:
+def _summary(formulas: Sequence[TableFormula]) -> str:
     texts = [key if name is None else f"{key} {name}" for key, name, _ in formulas]
     if len(texts) > _MOST_LISTED:
         texts[_MOST_LISTED - 1 :] = [f"and {len(texts) - _MOST_LISTED + 1:,} more"]
@@ -199,9 +252,5 @@ def _summary(formulas: Sequence[_Formula]) -> str:
 
 def columns_read(root: Node) -> list[str]:
     """List the table's own columns that some formula needs as numbers."""
-    read: dict[str, None] = {}
-    made: set[str | None] = set()
-    for formula in root.arguments[0].meaning.formulas:  # type: ignore[union-attr]
-        read |= dict.fromkeys(n for n in formula.needs if n not in made)
-        made.add(formula.name)
-    return list(read)
+    changes: Changes = root.arguments[0].meaning  # type: ignore[union-attr]
+    return changes.columns_read

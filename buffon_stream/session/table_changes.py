@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from buffon_stream import advice
+from buffon_stream.analysis.row_screening import Screen
 from buffon_stream.errors import UsageError, near_miss
 from buffon_stream.graph.nodes import Node
 from buffon_stream.language.expressions import Expression
@@ -145,7 +146,8 @@ class Changes:
                 hint = " Name each column by itself." if "," in name else near_miss(name, known)
                 with advice.about_key("drop"):
                     raise UsageError(f"there is no column {name!r} to drop.{hint}")
-        root = table_machine(scope, table_source(output), columns, self.sets, self.keep, self.where)
+        source, screen = table_source(output), Screen if self.skips_bad_rows else None
+        root = table_machine(scope, source, columns, self.sets, self.keep, self.where, screen)
         self._refuse_near_misses(columns)
         return root
 

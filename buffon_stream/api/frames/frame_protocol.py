@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from buffon_stream.api.frames.frame_cells import cells_of
-from buffon_stream.blocks.rows import Cells, Changed, Fault
+from buffon_stream.blocks.rows import Cells, Changed, Fault, faults_in
 from buffon_stream.errors import InputFormatError, UsageError
 from buffon_stream.sources.tables.hidden_copies import HiddenCopies
 
@@ -31,7 +31,8 @@ class _Batch:
         return len(self.rows)
 
     def __getitem__(self, span: slice) -> _Batch:
-        return _Batch(self.rows[span], {name: c.at(span) for name, c in self.cells.items()})
+        cells = {name: column.at(span) for name, column in self.cells.items()}
+        return _Batch(self.rows[span], cells, faults_in(self.faults, span, len(self)))
 
     def numbers(self, name: str) -> Cells:
         return self.cells[name]
