@@ -45,7 +45,8 @@ _UNSETTLED_START = re.compile(rf"(?:{_ASIDE}|/|``?|\[\s*(?:[{{\]]\s*)?)?")
 _GAP = re.compile(r"[\s,:]*")
 _DEPTH = np.zeros(256, np.int8)
 _DEPTH[list(b"[{")], _DEPTH[list(b"]}")] = 1, -1
-_TELLING_LINES = 20
+_TELLING_LINES = 20  # that show whether a text is JSON, if its first line is bad
+_MOST_FAULTS = 1 << 12  # in a piece. Each takes far more memory than a short line
 _NOT_JSON = ValueError, RecursionError, msgspec.DecodeError
 
 _strict_value = msgspec.json.Decoder().decode
@@ -125,7 +126,8 @@ def _member_texts(text: str) -> list[str]:
     return members
 
 
-def _lenient_record(text: str) -> Record:
+def lenient_record(text: str) -> Record:
+    """Decode an object whose values may be Python's NaN or Infinity."""
     if not text.startswith("{"):
         raise ValueError("this is no object")
     members = _member_texts(text)
@@ -148,7 +150,7 @@ class _Kind(NamedTuple):
     leniently: Callable[[str], Any]
 
 
-_RECORDS = _Kind("whole JSON object", _strict_record, _lenient_record)
+_RECORDS = _Kind("whole JSON object", _strict_record, lenient_record)
 _VALUES = _Kind("JSON value", _strict_value, json.loads)
 
 
@@ -214,6 +216,9 @@ def _one_by_one(
         if value is not ...:
             values.append(value)
             numbers.append(number)
+        if len(faults) == _MOST_FAULTS:
+            yield Piece(values, numbers, tuple(faults))
+            values, numbers, faults = [], [], []
     yield Piece(values, numbers, tuple(faults))
 
 

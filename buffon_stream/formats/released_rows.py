@@ -25,7 +25,7 @@ from buffon_stream.blocks.rows import Batch, Blank, Cells, Changed
 from buffon_stream.formats.batches import ArrowBatch, JsonBatch, TextBatch
 from buffon_stream.formats.byte_spans import joined_spans
 from buffon_stream.formats.cell_text import NULL, copied_spans, kept_rows, only_kept
-from buffon_stream.formats.json_lines import Record, _lenient_record
+from buffon_stream.formats.json_lines import Record, lenient_record
 from buffon_stream.formats.table_shapes import TableShape
 
 _BLANK = msgspec.Raw(NULL)
@@ -148,7 +148,7 @@ def _record(line: bytes) -> Record:
     try:
         return msgspec.json.decode(line, type=Record)
     except msgspec.DecodeError:  # such as for Python's NaN
-        return _lenient_record(line.decode())
+        return lenient_record(line.decode())
 
 
 def _unpacked_json(cells: _Json, kept: NDArray[np.bool_] | None) -> JsonBatch:

@@ -4,12 +4,15 @@ import gzip
 import json
 from unittest import mock
 
+import numpy as np
 import pytest
 
 from buffon_stream import limits
+from buffon_stream.blocks.rows import Changed
 from buffon_stream.errors import BuffonError
 from buffon_stream.file_access import byte_streams
 from buffon_stream.formats.batches import TextBatch
+from buffon_stream.formats.table_encoders import TableShape, table_encoder
 from tests.support.table_samples import opened
 
 
@@ -17,6 +20,7 @@ from tests.support.table_samples import opened
 def _in_a_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(limits, "ROW_BYTES", 150)
+    monkeypatch.setattr(limits, "COLUMNS", 100)
     monkeypatch.setattr("buffon_stream.formats.text.first_records.PATIENCE", 60)
 
 
@@ -104,3 +108,23 @@ def test_a_short_row_between_spaces_is_bad():
 def test_a_table_still_fails_where_the_next_row_is_in_doubt(data, problem, size):
     with pytest.raises(BuffonError, match=problem):
         read(data, size)
+
+
+@pytest.mark.parametrize("format", ["csv", "tsv", "jsonl", "json", "arrow", "parquet"])
+@pytest.mark.parametrize(
+    ("start", "good", "bad"),
+    [("a,b\n", '"1",2\n', '"raw",raw,"raw"\n'), ("", '{"a":1,"b":2}\n', "raw\n")],
+)
+def test_an_output_is_as_if_the_bad_rows_had_never_come(format, start, good, bad):
+    def written(text):
+        with opened(text) as source:
+            source.tolerate_bad_rows()
+            encoder = table_encoder(TableShape.of(source.names, source.layout, format=format), True)
+            parts = [encoder.header(None)]
+            for batch in iter(source.read, None):
+                kept = ~np.isin(np.arange(len(batch)), [fault.row for fault in batch.faults])
+                parts.append(encoder.encode(Changed(batch, kept, {})))
+        encoder.confirm()
+        return b"".join([*parts, encoder.finish(True)])
+
+    assert written(start + (good + good + bad) * 150) == written(start + good * 300)

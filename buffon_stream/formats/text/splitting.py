@@ -164,10 +164,8 @@ class Splitter:
         problems: dict[int, str] = {}
         for check in checks:
             for row, problem in itertools.islice(check, None if self._tolerant else 1):
-                may_be_rows = problem in (TOO_LONG, SWALLOWED)
-                if not self._tolerant or (
-                    may_be_rows and _BREAK.search(data, starts[row], ends[row])
-                ):
+                has_lines = _BREAK.search(data[starts[row] : ends[row]])
+                if not self._tolerant or (has_lines and problem in (TOO_LONG, SWALLOWED)):
                     errors.append((starts[row], self._error(starts[row], problem)))
                     break
                 problems.setdefault(int(row), problem)
