@@ -84,8 +84,10 @@ def test_reading_goes_on_from_every_row(case, piece):
             assert read(data, position=position)[0] == expected[done:]
 
 
-def test_a_wider_first_row_does_not_shift_the_headings():
-    assert read("id,x\n5,2,3\n6,1\n7,4\n")[0] == [(2, "5,2,3"), "1", "4"]
+@pytest.mark.parametrize("size", [None, 1])
+def test_a_wider_first_row_shifts_the_headings_only_as_r_writes_it(size):
+    assert read("id,x\n5,2,3\n6,1\n7,4\n", size)[0] == [(2, "5,2,3"), "1", "4"]
+    assert read('"id","x"\n"1",2,3\n"2",1,4\n', size)[0] == ["3", "4"]
 
 
 def test_a_short_row_between_spaces_is_bad():

@@ -27,7 +27,7 @@ def test_a_fingerprint_holds_each_option_but_a_young_one_only_if_it_is_given():
     assert set(TableSpec("t").stored_fields("t")) == oldest
     fields = {field.name for field in dataclasses.fields(TableSpec)}
     stored = TableSpec("t", quoting="none", sheet="2026").stored_fields("t")
-    assert set(stored) == fields - {"lone_column"}
+    assert set(stored) == fields - {"lone_column", "columns"}
 
 
 @pytest.mark.parametrize("format", WRITTEN_FORMATS)

@@ -297,6 +297,16 @@ def _written_cells(lines: Lines, top: Row, splitter: Splitter) -> list[str]:
     return [batches[0].data[start:end].decode() for start, end in spans]
 
 
+def _has_row_names(rows: list[Row]) -> bool:
+    """Say whether a first row that is wider than the header is the rule, and not a bad row.
+
+    Most rows must be wider. If only one has come, the header must be in quotes, as R writes it.
+    """
+    top, *body = rows
+    wider = sum(len(row.cells) > len(top.cells) for row in body)
+    return 2 * wider > len(body) and (wider > 1 or top.is_quoted)
+
+
 def read_header(lines: Lines, spec: TableSpec, skips_notes: bool = True) -> Header:
     """Find a table's header, and take all that comes before its first row.
 
@@ -354,8 +364,8 @@ def read_header(lines: Lines, spec: TableSpec, skips_notes: bool = True) -> Head
     if lines.tolerates_bad_rows:
         if is_present and BAD_BYTE in text.encode():
             raise lines.error(top.line, lines.bad_bytes_problem)
-        if 2 * sum(len(row.cells) == len(top.cells) for row in rows[1:]) >= len(rows) - 1:
-            headings = top.cells  # a wider first row is a bad one, and has no name of its own
+        if not _has_row_names(rows):
+            headings = top.cells
     cells = [""] * (len(headings) - len(cells)) + cells
     if has_quoting:
         headings = [unquoted(cell).strip() for cell in cells]

@@ -7,9 +7,9 @@ batches are shared and never changed, and each stage has a parser.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import msgspec
 import numpy as np
@@ -18,17 +18,29 @@ from numpy.typing import NDArray
 from buffon_stream.blocks.rows import Cells, Fault
 from buffon_stream.errors import InputFormatError, UsageError
 from buffon_stream.formats import json_lines
-from buffon_stream.formats.batches import FileBatch, JsonBatch, TextBatch
+from buffon_stream.formats.batches import FileBatch, JsonBatch, Layout, TextBatch
 from buffon_stream.formats.columnar import arrow_cells
+from buffon_stream.formats.table_options import TableSpec
 from buffon_stream.formats.table_positions import ColumnState
-from buffon_stream.formats.text.cell_numbers import BadCells, Parsed
+from buffon_stream.formats.text.cell_numbers import BadCells, NumberColumn, Parsed
 from buffon_stream.formats.text.toss_spellings import shown, shown_cell
 from buffon_stream.sources.tables.hidden_copies import HiddenCopies
 
-if TYPE_CHECKING:
-    from buffon_stream.sources.tables.table_source import TableSource
-
 Mask: TypeAlias = NDArray[np.bool_]
+
+
+class _Table(Protocol):
+    """What a parser asks of a `TableSource`, which has a parser of its own."""
+
+    label: str
+    spec: TableSpec
+
+    @property
+    def layout(self) -> Layout: ...
+    @property
+    def names(self) -> list[str]: ...
+    def require(self, names: Iterable[str]) -> None: ...
+    def number_column(self, name: str) -> NumberColumn: ...
 
 
 class RowParser:
@@ -41,7 +53,7 @@ class RowParser:
 
     def __init__(
         self,
-        source: TableSource,
+        source: _Table,
         wanted: Sequence[str],
         changed: Collection[str],
         skips_bad_rows: bool,
