@@ -11,7 +11,7 @@ import traceback
 from collections.abc import Collection, Iterable, Sequence
 from contextvars import ContextVar
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 from buffon_stream.advice import install_command
 from buffon_stream.passwords import hide_passwords_in_record, without_passwords
 
+E = TypeVar("E", bound=BaseException)
 log = logging.getLogger("buffon_stream")
 log.addFilter(hide_passwords_in_record)
 # The output that the running task works for, which a log in JSON names beside each message.
@@ -172,17 +173,23 @@ def may_show_raw_values() -> bool:
 
 
 def joined(errors: Sequence[UsageError]) -> UsageError:
-    """Make one error of several, of the first one's type. `messages_of` takes it apart again."""
+    """Make one error of several, of the first one's type. `parts_of` takes it apart again."""
     if len(errors) == 1:
         return errors[0]
     whole = type(errors[0])("\n".join(map(str, errors)))
-    vars(whole)["messages"] = list(map(str, errors))
+    vars(whole)["joined_errors"] = list(errors)
     return whole
 
 
-def messages_of(error: BaseException) -> list[str]:
-    """Word an error for the log, with one message for each error that was joined in it."""
-    return getattr(error, "messages", None) or [describe(error)]
+def parts_of(error: Exception) -> list[Exception]:
+    """List the errors that were joined in one, or else that one alone."""
+    return getattr(error, "joined_errors", None) or [error]
+
+
+def of_output(name: str, error: E) -> E:
+    """Note on an error which output it is about, for a log in JSON."""
+    vars(error)["output_name"] = name
+    return error
 
 
 def near_miss(word: str, known: Iterable[str]) -> str:

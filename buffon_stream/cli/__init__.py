@@ -9,7 +9,6 @@ from __future__ import annotations
 import argparse
 import gc
 import importlib
-import logging
 import os
 import signal
 import sys
@@ -20,7 +19,8 @@ from collections.abc import Sequence
 from buffon_stream import advice
 from buffon_stream.cli import stop_signals
 from buffon_stream.cli.arguments import parse_arguments
-from buffon_stream.errors import BuffonWarning, UsageError, log, messages_of
+from buffon_stream.cli.log_formats import logs_json, start_log
+from buffon_stream.errors import BuffonWarning, UsageError, describe, log, parts_of
 from buffon_stream.passwords import hide_passwords
 from buffon_stream.platforms.files import open_file
 from buffon_stream.platforms.signals import HANG_UP, TERMINATIONS
@@ -28,27 +28,13 @@ from buffon_stream.platforms.streams import settle_standard_output
 from buffon_stream.platforms.terminals import is_terminal
 
 
-class _Messages(logging.Handler):
-    """Prints log records on standard error.
-
-    The stream is looked up for each record, since the live table puts its own in that place.
-    """
-
-    has_compiled = False
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if hasattr(record, "compiling"):
-            if sys.stderr.isatty() and not self.has_compiled:
-                print("buffon: compiling the machines, once for this computer", file=sys.stderr)
-            self.has_compiled = True
-        else:
-            kind = f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
-            print(f"buffon: {kind}{record.getMessage()}", file=sys.stderr, flush=True)
-
-
 def _print_traceback(_kind: object, error: BaseException, _traceback: object) -> None:
     """Print an uncaught error as Python would, but hide passwords in other libraries' errors."""
-    sys.stderr.write(hide_passwords("".join(traceback.format_exception(error))))
+    text = hide_passwords("".join(traceback.format_exception(error)))
+    if logs_json():
+        log.error("%s", text)
+    else:
+        sys.stderr.write(text)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -56,8 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     stop_signals.forgive_standard_error()
     settle_standard_output()
     arguments = parse_arguments(sys.argv[1:] if argv is None else argv)
-    log.handlers, log.propagate = [_Messages()], False
-    log.setLevel(logging.INFO)
+    start_log(getattr(arguments, "log_format", "text"))
     warnings.simplefilter("always", BuffonWarning)
     warnings.showwarning = lambda message, *_, **__: log.warning("%s", message)
     terminals = [descriptor for descriptor in (0, 1) if is_terminal(descriptor)]
@@ -100,6 +85,6 @@ def _run(arguments: argparse.Namespace, owns_process: bool) -> int:
         if os.environ.get("BUFFON_DEBUG"):
             sys.excepthook = _print_traceback
             raise
-        for message in messages_of(error):
-            log.error("%s", message)
+        for part in parts_of(error):
+            log.error("%s", describe(part), extra={"output": getattr(part, "output_name", None)})
         return 2 if isinstance(error, UsageError) else 1

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from buffon_stream import __version__
+from buffon_stream.cli.log_formats import LOG_FORMATS
 from buffon_stream.errors import near_miss
 from buffon_stream.formats.file_formats import READ_FORMATS, WRITTEN_FORMATS
 from buffon_stream.passwords import hide_passwords
@@ -19,6 +20,15 @@ class _Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"buffon: error: {hide_passwords(message)}. See `{self.prog} --help`\n")
+
+
+class _Once(argparse.Action):
+    """Refuses a second condition, which would silently let through what the first keeps back."""
+
+    def __call__(self, parser: Any, given: Any, value: Any, flag: str | None = None) -> None:
+        if getattr(given, self.dest) is not None:
+            parser.error(f"give {flag} once. Join conditions with and")
+        setattr(given, self.dest, value)
 
 
 def _one_of(names: Sequence[str]) -> str:
@@ -104,7 +114,10 @@ def _add_apply_command(commands: Any) -> None:
     ]:
         parser.add_argument(flag, action="append", default=[], metavar=value, help=text)
     parser.add_argument(
-        "--where", metavar="CONDITION", help="keep the rows where this holds, after --set"
+        "--where",
+        action=_Once,
+        metavar="CONDITION",
+        help="keep the rows where this holds, after --set",
     )
     parser.add_argument(
         "--on-error",
@@ -258,6 +271,15 @@ def _parser() -> tuple[_Parser, dict[str, Any]]:
         commands.choices[name].add_argument(
             "--set", action="append", default=[], metavar="KEY=VALUE", help=text
         )
+    for name in ("sample", "apply", "run", "serve", "explain"):
+        commands.choices[name].add_argument(
+            "--log-format",
+            choices=list(LOG_FORMATS),
+            default="text",
+            help="json gives one object a line on standard error",
+        )
+    text = "print the JSON Schema of a pipeline file, for editors"
+    commands.add_parser("schema", help=text, description=text)
     machines = commands.add_parser("machines", help="list the named machines")
     machines.add_argument("--json", action="store_true", help="print JSON")
     machines.add_argument("--markdown", action="store_true", help="print a Markdown table")

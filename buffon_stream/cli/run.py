@@ -11,10 +11,11 @@ import trio
 
 from buffon_stream import advice
 from buffon_stream.api.delivery import overridden
+from buffon_stream.cli.log_formats import logs_json
 from buffon_stream.cli.printing import number, table
 from buffon_stream.cli.run_until_stopped import execute
 from buffon_stream.cli.settings import require_writable
-from buffon_stream.errors import UsageError, import_extra
+from buffon_stream.errors import UsageError, import_extra, log
 from buffon_stream.file_access.durability import write_atomically
 from buffon_stream.pipeline.config.loading import load_pipeline
 from buffon_stream.pipeline.recovery.output_locks import refuse_clashes
@@ -55,9 +56,12 @@ def _print_summary(status: Status) -> None:
         ]
         for flow in status.flows
     ]
-    Console(stderr=True).print(
-        table(["output", "samples", "estimate", "true value", "flips"], rows)
-    )
+    headings = ["output", "samples", "estimate", "true value", "flips"]
+    if not logs_json():
+        return Console(stderr=True).print(table(headings, rows))
+    for name, *cells in rows:
+        figures = (f"{h}: {cell}" for h, cell in zip(headings[1:], cells, strict=True) if cell)
+        log.info("%s", "; ".join(figures), extra={"output": name})
 
 
 @advice.through("pipeline")

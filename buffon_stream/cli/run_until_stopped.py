@@ -9,10 +9,11 @@ from functools import partial
 import trio
 
 from buffon_stream.cli import stop_signals
+from buffon_stream.cli.log_formats import logs_json
 from buffon_stream.cli.progress import show_progress
 from buffon_stream.cli.settings import require_writable
 from buffon_stream.connectors.destinations import STANDARD_OUTPUT
-from buffon_stream.errors import RunError, reason
+from buffon_stream.errors import RunError, of_output, reason
 from buffon_stream.pipeline.recovery.output_locks import refuse_clashes
 from buffon_stream.pipeline.running import run_pipeline
 from buffon_stream.platforms.terminals import is_terminal
@@ -44,7 +45,7 @@ def execute(
     refuse_clashes(pipeline, options, [stats])
     status = Status()
     prints = any(to in STANDARD_OUTPUT for to in pipeline.destinations.values())
-    if is_terminal(2) and not (is_terminal(1) and prints):
+    if is_terminal(2) and not logs_json() and not (is_terminal(1) and prints):
         watchers = [*watchers, show_progress]
     code = until_signal(partial(run_pipeline, pipeline, options, status, watchers))
     if stats is not None:
@@ -54,5 +55,5 @@ def execute(
         except OSError as error:
             raise RunError(f"cannot write {stats}: {reason(error)}") from None
     if status.failures and len(status.meters) == 1:
-        raise next(iter(status.failures.values()))
+        raise of_output(*next(iter(status.failures.items())))
     return (1 if status.failures else code), status

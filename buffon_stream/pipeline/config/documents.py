@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 from buffon_stream import advice, limits
-from buffon_stream.errors import UsageError, joined, reason
+from buffon_stream.errors import UsageError, joined, of_output, reason
 from buffon_stream.formats.text.encodings import FENCE, encoding_of, tidied
 from buffon_stream.passwords import hide_passwords
 
@@ -187,6 +187,8 @@ class Document:
         hint = f" (the variable {empty[0]} is empty)" if empty else ""
         error.args = (hide_passwords(f"{self.place(keys)}: {error}{hint}"),)
         vars(error)["pointed_keys"] = keys
+        if keys[1:] and keys[0] == "outputs":
+            of_output(keys[1], error)
         return keys
 
     def error(self, keys: Keys, problem: str) -> UsageError:

@@ -323,6 +323,8 @@ class Loader:
     def _samples(self, name: str, table: schema.Output) -> Output | None:
         """Plan an output's machine."""
         machines, keys = self._machines, ("outputs", name, "machine")
+        if not self.document.is_sound(*keys):
+            return None
         if table.machine is None and name not in machines.scope.names:
             if name not in machines.broken:
                 self.document.note(keys, "an output needs a machine: a name or an expression")
