@@ -78,16 +78,26 @@ def is_json(lines: Lines, suffix: str) -> bool:
     return suffix in (".jsonl", ".ndjson")
 
 
-def follows_a_bad_line(lines: Lines, suffix: str) -> bool:
-    """Say whether a text whose first line is no JSON goes on as JSON Lines. Nothing is taken."""
+def follows_a_bad_line(lines: Lines, suffix: str, columns: Sequence[str] | None) -> bool:
+    """Say whether a text whose first line is no JSON goes on as JSON Lines. Nothing is taken.
+
+    It does if half of its first lines are objects, or if one comes before any line that could be
+    a header with the listed `columns`.
+    """
     if suffix in (".jsonl", ".ndjson", ".csv", ".tsv"):
         return suffix in (".jsonl", ".ndjson")
-    look, texts = lines.records(LINE, PATIENCE), list[str]()
-    while len(texts) < _TELLING_LINES and (found := look(len(texts) < 2)):
-        if not _is_aside(found[2]):
-            texts.append(found[2].strip())
-    objects = sum(bool(_START.match(text)) and text.endswith("}") for text in texts[1:])
-    return 2 * objects >= len(texts) > 0
+    look, count, objects = lines.records(LINE, PATIENCE), 0, 0
+    lacks_header = bool(columns)
+    while count < _TELLING_LINES and (found := look(count < 2 or lacks_header)):
+        if _is_aside(text := found[2].strip()):
+            continue
+        count += 1
+        if _START.match(text) and text.endswith("}"):
+            if lacks_header:
+                return True
+            objects += 1
+        lacks_header = lacks_header and not any(name in text for name in columns or ())
+    return 2 * objects >= count > 0
 
 
 def _lead_and_rest(lines: Lines) -> tuple[str, str]:

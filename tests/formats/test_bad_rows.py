@@ -90,6 +90,12 @@ def test_a_wider_first_row_shifts_the_headings_only_as_r_writes_it(size):
     assert read('"id","x"\n"1",2,3\n"2",1,4\n', size)[0] == ["3", "4"]
 
 
+def test_listed_columns_tell_bad_first_lines_from_a_header():
+    rows = read('up\nready\nset\n{"ms":1}\n', 1, columns=("ms",))[0]
+    assert rows == [(1, "up"), (2, "ready"), (3, "set"), "1"]
+    assert read('id,ms\n{"ms":1}\n2,3\n4,5\n', 1, columns=("ms",))[0] == ["", "3", "5"]
+
+
 def test_a_short_row_between_spaces_is_bad():
     assert read("x  y\n" + "1  2\n" * 250 + "3\n4  5\n")[0][-2:] == [(252, "3"), "5"]
 

@@ -42,7 +42,7 @@ def is_json_lines(source: TableInput) -> bool:
     is_delimited = spec.separator or spec.decimal or spec.quoting or spec.header is not None
     if is_delimited or not lines.tolerates_bad_rows:
         return False
-    return json_lines.follows_a_bad_line(lines, source.suffix)
+    return json_lines.follows_a_bad_line(lines, source.suffix, spec.columns)
 
 
 def open_json_lines(source: TableInput) -> OpenedTable:
