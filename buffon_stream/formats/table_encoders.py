@@ -71,6 +71,9 @@ class Sealer(ABC):
         self._file: Any = None
         self._compressed: Compressed | None = None
 
+    def work_ahead(self) -> None:  # noqa: B027
+        """Make the file as the rows come, if that saves time at its end. The draft is empty."""
+
     @abstractmethod
     def add(self, block: Changed) -> None:
         """Take a block of rows."""

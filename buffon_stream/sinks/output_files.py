@@ -15,9 +15,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from buffon_stream.errors import UsageError
+from buffon_stream.file_access.durability import draft_of
 from buffon_stream.platforms.files import is_locked
 
 DRAFT_SUFFIX = ".partial"
+SECOND_DRAFT_SUFFIX = draft_of(Path(DRAFT_SUFFIX)).suffix  # of a file that is made from a draft
+DRAFT_SUFFIXES = DRAFT_SUFFIX, DRAFT_SUFFIX + SECOND_DRAFT_SUFFIX
 
 
 @dataclass(frozen=True)
@@ -27,12 +30,19 @@ class OutputFiles:
     path: Path
     rotates: bool = False
     draft_suffixes: tuple[str, ...] = ()  # after a part's name. The open file has the first
+    keeps_inner_suffix: bool = False  # whether a part of name.csv.gz ends in .csv.gz
+
+    @property
+    def _stem_and_suffix(self) -> tuple[str, str]:
+        inner = Path(self.path.stem).suffix if self.keeps_inner_suffix else ""
+        return self.path.stem.removesuffix(inner), inner + self.path.suffix
 
     def part(self, number: int) -> Path:
         """Give the path that a part has once it is finished."""
         if not self.rotates:
             return self.path
-        return self.path.with_name(f"{self.path.stem}-{number:06}{self.path.suffix}")
+        stem, suffix = self._stem_and_suffix
+        return self.path.with_name(f"{stem}-{number:06}{suffix}")
 
     def open_part(self, number: int) -> Path:
         """Give the path that a part has while it is written."""
@@ -43,7 +53,7 @@ class OutputFiles:
     def part_number(self, name: str, drafts: bool = True) -> int | None:
         """Give the number of the part or draft of this name, or None if it is not the output's."""
         number = r"-(\d{6,})" if self.rotates else "()"
-        pattern = re.escape(self.path.stem) + number + re.escape(self.path.suffix)
+        pattern = number.join(map(re.escape, self._stem_and_suffix))
         if drafts:
             pattern += f"(?:{'|'.join(map(re.escape, self.draft_suffixes))})?"
         match = re.fullmatch(pattern, name)
@@ -51,7 +61,7 @@ class OutputFiles:
 
     def existing(self, drafts: bool = True) -> list[Path]:
         """List the files that exist already. Raise UsageError if another run has one of them."""
-        found = self.path.parent.glob(f"{glob.escape(self.path.stem)}*")
+        found = self.path.parent.glob(f"{glob.escape(self._stem_and_suffix[0])}*")
         ours = sorted(f for f in found if self.part_number(f.name) is not None and f.is_file())
         for path in filter(is_locked, ours):
             raise UsageError(f"another run is writing {path}")

@@ -59,6 +59,9 @@ class Mark(Struct, frozen=True, forbid_unknown_fields=True):
     writer: int = field(default=0, name="writer")
     read: int = field(default=0, name="read")
 
+    # Of a table that rotates by size: the bytes of the open part's rows, before compression.
+    filled: int = field(default=0, name="filled")
+
 
 class Resumption(enum.Enum):
     """How a run finds its place in a destination after a crash, so that nothing goes out twice."""

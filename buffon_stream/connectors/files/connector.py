@@ -4,12 +4,17 @@ from __future__ import annotations
 
 from datetime import timedelta
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from buffon_stream.connectors.connector import Connector, Destination, is_address
+from buffon_stream.connectors.files.rotation import RotatingSink
 from buffon_stream.connectors.files.sample_files import FileSink
-from buffon_stream.connectors.files.sealed_files import SealedFileSink
+from buffon_stream.connectors.files.sealed_files import SealedDraftSink, SealedFileSink
 from buffon_stream.formats.sample_encoders import SAMPLE_FORMATS
 from buffon_stream.sinks.protocol import Column, Sink
+
+if TYPE_CHECKING:
+    from buffon_stream.formats.table_shapes import TableShape
 
 
 class Files(Connector):
@@ -22,12 +27,21 @@ class Files(Connector):
         return not is_address(place)
 
     def sink(self, destination: Destination, column: Column) -> Sink:
-        path = Path(destination.to)
+        path, rotate = Path(destination.to), destination.rotate
         if column.shape:
-            from buffon_stream.connectors.files.table_files import TableFileSink  # slow to import
+            return _table_sink(path, column.shape, rotate)
+        is_sealed = SAMPLE_FORMATS[column.format].footer_bytes
+        if isinstance(rotate, timedelta):
+            part_sink = SealedDraftSink if is_sealed else FileSink
+            return RotatingSink(path, rotate, lambda draft: part_sink(draft, column))
+        return (SealedFileSink if is_sealed else FileSink)(path, column, rotate)
 
-            return TableFileSink(path, column.shape)
-        assert not isinstance(destination.rotate, timedelta)
-        if SAMPLE_FORMATS[column.format].footer_bytes:
-            return SealedFileSink(path, column, destination.rotate)
-        return FileSink(path, column, destination.rotate)
+
+def _table_sink(path: Path, shape: TableShape, rotate: int | timedelta | None) -> Sink:
+    from buffon_stream.connectors.files.table_files import TableFileSink  # slow to import
+    from buffon_stream.connectors.files.table_parts import TablePartSink
+
+    if rotate is None:
+        return TableFileSink(path, shape)
+    limit = None if isinstance(rotate, timedelta) else rotate
+    return RotatingSink(path, rotate, lambda draft: TablePartSink(draft, shape, limit))

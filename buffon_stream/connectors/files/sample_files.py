@@ -69,8 +69,19 @@ class FileSink(Sink):
     def obstacle(self) -> str:
         return "its disk does not take the write"
 
-    def _open_path(self) -> Path:
+    @property
+    def open_path(self) -> Path:
+        """The path that the current part has while it is written."""
         return self.files.open_part(self._part)
+
+    @property
+    def samples_in_part(self) -> int:
+        return self.samples - self._in_earlier_parts
+
+    @property
+    def has_content(self) -> bool:
+        """Whether the current part holds a sample. Packed coins count once they fill a byte."""
+        return self.samples_in_part >= (8 if self._column.packs_bits else 1)
 
     @contextlib.contextmanager
     def _reporting_failure(self) -> Iterator[None]:
@@ -137,7 +148,7 @@ class FileSink(Sink):
 
     def _claim(self) -> None:
         """Open and lock the current part, unless another run is writing it or its draft."""
-        self._is_new, self._has_begun = not os.path.lexists(path := self._open_path()), False
+        self._is_new, self._has_begun = not os.path.lexists(path := self.open_path), False
         if (descriptor := open_locked(path, self._mode)) is None:
             raise UsageError(f"another run is writing {path}")
         try:  # only now, so that of two runs that start at once, at least one sees the other
@@ -151,14 +162,14 @@ class FileSink(Sink):
 
     def _remove_open_file(self, descriptor: int) -> None:
         """Remove the open file, unless its name has passed to a file of another run."""
-        if is_at(self._open_path(), descriptor):
-            self._open_path().unlink(missing_ok=True)
+        if is_at(self.open_path, descriptor):
+            self.open_path.unlink(missing_ok=True)
 
     def _require_own_draft(self, descriptor: int) -> None:
         """Fail if the draft's name has passed to another file, which may well be unfinished."""
-        if not is_at(self._open_path(), descriptor):
+        if not is_at(self.open_path, descriptor):
             raise FileNotFoundError(
-                errno.ENOENT, f"its draft, {self._open_path()}, was removed during the run"
+                errno.ENOENT, f"its draft, {self.open_path}, was removed during the run"
             )
 
     def _begin(self, descriptor: int) -> None:
@@ -195,28 +206,26 @@ class FileSink(Sink):
         This comes after the data, so that a reader never finds fewer samples than the header says.
         """
         if self._column.header_holds_count and self._descriptor is not None:
-            write_at(
-                self._descriptor, self._encoder.header(self.samples - self._in_earlier_parts), 0
-            )
+            write_at(self._descriptor, self._encoder.header(self.samples_in_part), 0)
 
     async def write(self, block: Block) -> None:
         if not self._has_written and self.before_first_write:
             await self.before_first_write()
-        while True:
-            async with self._writing:
-                if self._failure:
-                    raise self._failure
-                with self._reporting_failure():
-                    block = await in_thread(self._fill, block)
-            if not len(block):
-                return
+        while len(block := await self.write_what_fits(block)):
             await self._next_part()
+
+    async def write_what_fits(self, block: Block) -> Block:
+        """Write as much of a block as fits in the current part, and give back the rest."""
+        async with self._writing:
+            if self._failure:
+                raise self._failure
+            with self._reporting_failure():
+                return await in_thread(self._fill, block)
 
     async def confirm(self) -> None:
         await self.write(NO_BITS)
 
     def _fill(self, block: Block) -> Block:
-        """Write as much of a block as fits in this part, and give back the rest."""
         assert self._descriptor is not None
         if not self._has_written:
             self._drop_later_parts()
@@ -267,11 +276,8 @@ class FileSink(Sink):
     def _position(self) -> Mark:
         """Say how far the writing has come, durable or not."""
         odd = self._encoder.odd.bools() if isinstance(self._encoder, Packed) else ()
-        odd_bits, in_part = (
-            "".join("01"[int(bit)] for bit in odd),
-            self.samples - self._in_earlier_parts,
-        )
-        return Mark(self.samples, self._part, in_part, self._size, odd_bits=odd_bits)
+        odd_bits = "".join("01"[int(bit)] for bit in odd)
+        return Mark(self.samples, self._part, self.samples_in_part, self._size, odd_bits=odd_bits)
 
     def _sync(self, descriptor: int) -> None:
         """Sync the file, and remember if that fails.

@@ -26,7 +26,7 @@ from buffon_stream.errors import log
 from buffon_stream.file_access.durability import Checksum
 from buffon_stream.formats.sample_encoders import SAMPLE_FORMATS, Columnar
 from buffon_stream.platforms.files import rename_over, reserve, sync_folder
-from buffon_stream.sinks.output_files import DRAFT_SUFFIX
+from buffon_stream.sinks.output_files import DRAFT_SUFFIX, SECOND_DRAFT_SUFFIX
 from buffon_stream.sinks.protocol import Column, Mark
 
 
@@ -56,11 +56,11 @@ class SealedFileSink(FileSink):
 
     def check_mark(self, mark: Mark, is_finished: bool) -> None:
         super().check_mark(mark, is_finished)
-        if not self.rotate and self._open_path().exists():
+        if not self.rotate and self.open_path.exists():
             log.warning(
                 "%s was not sealed, so its samples from number %s on are made again. With "
                 "`rotate`, a crash loses only the open part",
-                self._open_path(),
+                self.open_path,
                 f"{mark.samples + 1:,}",
             )
 
@@ -120,7 +120,7 @@ class SealedFileSink(FileSink):
 
     def _end(self, descriptor: int, is_whole: bool) -> None:
         """Seal the part. If that fails, remove the draft and stay at the last mark."""
-        count = self.samples - self._in_earlier_parts
+        count = self.samples_in_part
         mark, self.samples = self._last_mark, self._last_mark.samples  # until it is sealed
         try:
             if self._torn_by:
@@ -131,12 +131,18 @@ class SealedFileSink(FileSink):
             os.ftruncate(descriptor, self._size)
             self._sync(descriptor)
             self._require_own_draft(descriptor)
-            rename_over(self._open_path(), self.files.part(self._part))
+            rename_over(self.open_path, self.files.part(self._part))
         finally:
             self._remove_open_file(descriptor)
         self.samples = self._in_earlier_parts + count
         sync_folder(self.path)
         self._last_mark = Mark(self.samples, self._part, count, self._size, head=self._head)
+
+
+class SealedDraftSink(SealedFileSink):
+    """Seals a file whose own name is that of a draft, for `rotation.py` to name."""
+
+    _draft_suffixes = (SECOND_DRAFT_SUFFIX,)
 
 
 def _with_rows(head: Checksum, block: Block) -> Checksum:

@@ -25,12 +25,12 @@ import trio
 from buffon_stream import advice
 from buffon_stream.connectors.files.sample_files import FileSink
 from buffon_stream.errors import RunError, UsageError, reason
-from buffon_stream.file_access.durability import Checksum, draft_of
+from buffon_stream.file_access.durability import Checksum
 from buffon_stream.formats.table_encoders import Compressed, Sealer, table_encoder, table_sealer
 from buffon_stream.formats.table_shapes import TableShape
 from buffon_stream.platforms.files import copy_permissions, is_at, rename_over, sync_folder
 from buffon_stream.runtime.time_slicing import in_thread
-from buffon_stream.sinks.output_files import DRAFT_SUFFIX
+from buffon_stream.sinks.output_files import DRAFT_SUFFIXES
 from buffon_stream.sinks.protocol import Column, Mark
 from buffon_stream.sinks.table_columns import MEMBER_ROWS
 
@@ -41,11 +41,10 @@ _COPIED = 1 << 20  # bytes at a time
 class TableFileSink(FileSink):
     """Writes a table by way of a draft. Its `samples` counts the rows of the input."""
 
-    # A sealed file is made from the draft, as a draft of its own.
-    _draft_suffixes = (DRAFT_SUFFIX, draft_of(Path(DRAFT_SUFFIX)).name)
+    _draft_suffixes = DRAFT_SUFFIXES
 
-    def __init__(self, path: Path, shape: TableShape) -> None:
-        target = Path(os.path.realpath(path)) if path.is_symlink() else path
+    def __init__(self, path: Path, shape: TableShape, follows_link: bool = True) -> None:
+        target = Path(os.path.realpath(path)) if follows_link and path.is_symlink() else path
         super().__init__(target, Column(path.name, np.uint8, "text"))
         self.shape = shape
         self._sealer: Sealer | None = None
@@ -65,31 +64,41 @@ class TableFileSink(FileSink):
             self._failure = RunError(f"cannot write {self.path}: {reason(error)}{kept}")
             raise self._failure from None
 
+    def _has_rows(self, mark: Mark) -> bool:
+        """Say whether a mark describes a file that a resumed run must go on with."""
+        return bool(mark.samples)
+
+    def _places_of(self, mark: Mark) -> list[Path]:
+        """List where the file of a mark may be. A draft may have been named since."""
+        return [self.path] if mark.part == _NAMED else [self.open_path, self.path]
+
+    def _here(self) -> Mark:
+        return Mark(self.samples, size=self._size)
+
     def _file_with(self, mark: Mark) -> Path:
-        """Find the file that starts as a mark says. A draft may have been named since."""
-        for path in [self.path] if mark.part == _NAMED else [self._open_path(), self.path]:
+        """Find the file that starts as a mark says."""
+        for path in (places := self._places_of(mark)):
             with contextlib.suppress(OSError):
                 if self._matches(path, mark, is_finished=mark.part == _NAMED):
                     return path
-        path = self.path if mark.part == _NAMED else self._open_path()
         raise UsageError(
-            f"cannot resume {path}: it is gone, or has changed since the checkpoint. "
+            f"cannot resume {places[0]}: it is gone, or has changed since the checkpoint. "
             f"Put it back, or start again with {advice.force()}"
         )
 
     def check_mark(self, mark: Mark, is_finished: bool) -> None:
-        if mark.samples:
+        if self._has_rows(mark):
             self._file_with(mark)
 
     def _begin(self, descriptor: int) -> None:
         """Make the draft ready for more: start it, cut it back, or copy the named file in."""
         mark = self._last_mark
-        holder = self._file_with(mark) if mark.samples else None
-        self._size = mark.size if holder == self._open_path() else 0
+        holder = self._file_with(mark) if self._has_rows(mark) else None
+        self._size = mark.size if holder == self.open_path else 0
         os.ftruncate(descriptor, self._size)
         copy_permissions(self.path, descriptor)
         sync_folder(self.path)
-        self._sealer = table_sealer(self.shape, self._open_path(), self._append, self._is_resumable)
+        self._sealer = table_sealer(self.shape, self.open_path, self._append, self._is_resumable)
         if self._sealer:
             if holder == self.path:
                 self._sealer.take_up(self.path)
@@ -101,11 +110,11 @@ class TableFileSink(FileSink):
                 with holder.open("rb") as file:
                     while data := file.read(min(_COPIED, mark.size - self._size)):
                         self._append(data)
-        self._cut_point = Mark(self.samples, size=self._size)
+        self._cut_point = self._here()
         self._has_begun = self._has_written = True
 
     def _fill(self, block: Any) -> Any:
-        """Write a whole block, since the file of a table does not rotate."""
+        """Write a whole block, since the file has no limit."""
         assert self._descriptor is not None
         if not self._has_begun:
             self._begin(self._descriptor)
@@ -132,7 +141,7 @@ class TableFileSink(FileSink):
         """End the open member, if any, and note that the draft can be cut here."""
         if isinstance(self._encoder, Compressed):
             self._append(self._encoder.end_member())
-        self._cut_point = Mark(self.samples, size=self._size)
+        self._cut_point = self._here()
 
     async def mark(self) -> Mark:
         """Sync the draft, and give the last place at which it can be cut.
@@ -155,7 +164,7 @@ class TableFileSink(FileSink):
         if self._is_resumable and not self._is_named and not self._sync_has_failed:
             self._sync(descriptor)
             last = self._last_mark
-            known = last.head if last.part == _DRAFT and last.samples else Checksum()
+            known = last.head if last.part == _DRAFT and self._has_rows(last) else Checksum()
             self._last_mark = self._with_digests(descriptor, mark, known)
 
     async def confirm(self) -> None:
@@ -181,7 +190,7 @@ class TableFileSink(FileSink):
     def _name(self, descriptor: int) -> None:
         """Seal the file if its format needs that, sync it, and give it its name."""
         self._require_own_draft(descriptor)
-        whole = self._sealer.seal() if self._sealer else self._open_path()
+        whole = self._sealer.seal() if self._sealer else self.open_path
         with whole.open("r+b") as file:
             self._sync(file.fileno())
             mark = Mark(self.samples, _NAMED, size=os.fstat(file.fileno()).st_size)
@@ -195,7 +204,7 @@ class TableFileSink(FileSink):
 
     def _end(self, descriptor: int, is_whole: bool) -> None:
         """Make an unfinished draft durable if a run can resume it, and else remove it."""
-        is_replaced = self._open_path().exists() and not is_at(self._open_path(), descriptor)
+        is_replaced = self.open_path.exists() and not is_at(self.open_path, descriptor)
         if self._sealer and not is_replaced:  # its file belongs to whoever has the draft
             self._sealer.discard()
         if self._is_resumable and not self._is_named:

@@ -18,6 +18,7 @@ from buffon_stream.formats.columnar.arrow_geometry import geoparquet_metadata
 from buffon_stream.formats.columnar.arrow_layouts import (
     array_of,
     has_dictionary,
+    row_bytes,
     shares_values,
     taken,
     taken_from_chunks,
@@ -173,3 +174,8 @@ class ArrowRows:
             ]
             schema = pa.schema([field for field, _ in pairs], self._metadata)
             yield pa.RecordBatch.from_arrays([column for _, column in pairs], schema=schema)
+
+
+def decoded_bytes(block: Changed, shape: TableShape) -> int:
+    """Estimate the bytes of a block's kept rows in Arrow, with no value shared."""
+    return sum(int(row_bytes(batch).sum()) for batch in ArrowRows(shape).batches(block))

@@ -24,7 +24,8 @@ class ColumnarSealer(Sealer):
 
     Rows go straight into the file, until a column widens or an Arrow dictionary grows. From then
     on, and wherever a run may be resumed, they wait in the draft. That is a series of Arrow
-    streams, each with its own types, from which the file is made at the end.
+    streams, each with its own types, from which the file is made at the end. With `work_ahead`,
+    rows go into both, and the draft is read only after a crash or a change of type.
     """
 
     def __init__(
@@ -40,6 +41,10 @@ class ColumnarSealer(Sealer):
         self._encoder = Typed(self._shape, is_file=True)
         self._begin_file(self._encoder)
 
+    def work_ahead(self) -> None:
+        if not self._encoder:
+            self._start()
+
     def _finish(self) -> None:
         assert self._encoder
         self._end_file(self._encoder)
@@ -52,12 +57,14 @@ class ColumnarSealer(Sealer):
     def _add(self, batch: Any) -> None:
         if self._encoder:
             try:
-                return self._write(self._encoder.put(batch))
+                self._write(self._encoder.put(batch))
             except Widened:
                 self._finish()
-                self.take_up(self._path)
+                if not self._is_resumable:
+                    self.take_up(self._path)
                 self._path.unlink()
-        self._add_to_draft(batch)
+        if self._is_resumable or not self._encoder:
+            self._add_to_draft(batch)
 
     def _add_to_draft(self, batch: Any) -> None:
         stream = pa.BufferOutputStream()
