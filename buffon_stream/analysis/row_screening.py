@@ -107,6 +107,19 @@ def _has_draws(total: Step) -> Term:
     return building.compared([">"], [building.as_number(total.operands[1]), Known(ZERO)])
 
 
+def _addends(term: Term) -> list[Term]:
+    if isinstance(term, Step) and term.function is exact.plus:
+        return [addend for operand in term.operands for addend in _addends(operand)]
+    return [term]
+
+
+def _before_noise(term: Term) -> Term | None:
+    """Give the part of a random sum that its noise is added to, if that part could overflow."""
+    plain = [addend for addend in _addends(term) if not addend.is_random]
+    part = building.folded(exact.plus, plain) if plain and term.is_random else None
+    return part if isinstance(part, Step) else None
+
+
 def _as_product(total: Node) -> Term:
     """Write a `total` as it is in a row where its law is fixed."""
     law, times = map(Task, total.children)
@@ -175,6 +188,7 @@ class _Walk:
         self._screen, self._work, self._count = screen, work, count
         self._known = {**columns, FLIPS: self._drawn(np.bool_)}
         self._text = ""  # of the task in hand, for errors
+        self._checked: dict[Term, Mask] = {}  # parts of that task, with the rows that fix them
         self.refused: dict[int, BadRow] = {}
         self.is_good = np.ones(count, bool)
 
@@ -191,7 +205,7 @@ class _Walk:
         if node in (ALWAYS, NEVER):
             return _Values(reached & (node == ALWAYS), reached)
         if function is operation_nodes.cond:
-            return self._cond(*node.children, reached)
+            return self._cond(node, reached)
         if function in (operation_nodes.formula, operation_nodes.variate):
             samples = {task: self.node(task, reached) for task in dict.fromkeys(node.children)}
             term = _meaning(node).term
@@ -206,9 +220,16 @@ class _Walk:
             return self._drawn(node.machine.dtype)
         self._known.update(samples.items())
         self._text = _meaning(node).text
+        self._checked = {}
+        # Only a freak draw could undo an overflow of this part, so that too is a fault of the row.
+        if part := self._screen.made(_before_noise, term):
+            types = Wanted(0, {name: self._known[name].values for name in term.columns}).types
+            if part.dtype(types) is term.dtype(types):
+                self._checked[part] = self._values(part, reached).is_fixed
         return self._values(term, reached)
 
-    def _cond(self, coin: Node, heads: Node, tails: Node, reached: Mask) -> _Values:
+    def _cond(self, node: Node, reached: Mask) -> _Values:
+        coin, heads, tails = node.children
         toss = self.node(coin, reached)
         sides = reached & toss.may_be_positive, reached & toss.may_be_zero
         first, second = self.node(heads, sides[0]), self.node(tails, sides[1])
@@ -271,6 +292,8 @@ class _Walk:
         made, reached = self._screen.made, reached & self.is_good
         if not reached.any() or not (sources := made(_sources, term)):
             return reached
+        if term in self._checked:
+            return reached & self._checked[term]
         if not isinstance(term, Step):
             return reached & self._known[next(iter(sources))].is_fixed
         if term.function in _NEVER_REFUSE:

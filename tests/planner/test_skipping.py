@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import trio
+from support.helpers import buffon_here, write
 
 import buffon_stream as bs
 from buffon_stream.algebra.functions import FUNCTIONS
@@ -75,7 +76,10 @@ TABLE = {"x": X, "n": [3, 3, 0, -2, 2**62, 1], "ok": [True, False, False, True, 
         ("y = binomial(x, 1/2)", [1, 3]),
         ("y = x**(1/2) + normal()", [1]),
         ("y = 4*n", [4]),
+        ("y = 4*n + discrete_gaussian(2) - 1", [4]),
+        ("y = 4*n + normal()", []),
         ("y = exp(200*x)", [4]),
+        ("y = exp(200*x) + normal()", [4]),
         ("y = cond(x > 0, poisson(x), 0)", []),
         ("y = cond(x > 0, log(x), 0) + normal()", []),
         ("y = cond(1/2, flip, x)", [0, 1, 4]),
@@ -177,6 +181,14 @@ def test_each_bad_row_is_worked_out_once_in_compiled_code_too(monkeypatch):
     assert list(rejected) == np.flatnonzero(x < 0).tolist()
     assert next(calls) < 1.1 * len(rejected)
     assert [row[0] for row in kept.values()] == bs.apply({"x": x[x > 0]}, {"y": "poisson(x)"}, seed=1)["y"].tolist()  # fmt: skip
+
+
+def test_the_command_skips_only_when_asked(here):
+    write("t.csv", "x\n4\n-1\n9\n")
+    command = "apply", "t.csv", "--set", "x = sqrt(x)"
+    assert buffon_here(*command, "--on-error", "skip").stdout == b"x\n2.0\n3.0\n"
+    assert "line 3" in buffon_here(*command).stderr
+    assert "Add --on-error skip" in buffon_here(*command, "--rejects", "r.jsonl").stderr
 
 
 CALLS = {name: len(f.domains) for name, f in FAMILIES.items() if f.summary}
