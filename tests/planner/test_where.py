@@ -83,3 +83,8 @@ def assert_same_noise(where):
 
 def test_a_comparison_leaves_the_noise_as_it_was():
     assert_same_noise("x > 2")
+
+
+@pytest.mark.parametrize("where", ["flip", "ok", "x > 0 and not ok", "x + poisson(2) > 4"])
+def test_a_condition_that_reads_flips_leaves_the_noise_as_it_was(where):
+    assert_same_noise(where)

@@ -4,6 +4,8 @@ A node that two machines mention must give each of them tosses of its own, so it
 channel from a source gets a number, counted breadth first over the tree. That number goes into the
 reader's key and into tapes, and snapshots list the tasks in the same order, so the order must never
 change. Trio tasks and small runs both take it from here, and so read the same bits.
+
+The branch of a table's `where` comes last, so that adding one changes no other number.
 """
 
 from __future__ import annotations
@@ -41,14 +43,17 @@ class Unfolded(NamedTuple):
 def unfold(root: Node) -> Unfolded:
     """List each use of a machine in a graph, and number the readers of its sources."""
     uses, readers = [Use(root)], Counter[str]()
-    for use in uses:  # the list grows meanwhile
-        for node in use.node.feeds:
+    early = len(root.feeds) - root.late_feeds
+    for branches in (root.feeds[:early], root.feeds[early:]):
+        pending = [(uses[0], node) for node in branches]
+        for use, node in pending:  # the list grows meanwhile
             if isinstance(node, Source):
                 use.feeds.append(SourceFeed(node, readers.total()))
                 readers[node.name] += 1
             else:
                 uses.append(Use(node))
                 use.feeds.append(uses[-1])
+                pending += [(uses[-1], feed) for feed in node.feeds]
     for use in reversed(uses):
         for feed in use.feeds:
             use.sources |= feed.sources if isinstance(feed, Use) else {feed.source.name}
