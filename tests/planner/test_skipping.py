@@ -184,9 +184,9 @@ def test_each_bad_row_is_worked_out_once_in_compiled_code_too(monkeypatch):
 
 
 def test_the_command_skips_only_when_asked(here):
-    write("t.csv", "x\n4\n-1\n9\n")
+    write("t.csv", "x\n2.25\n-1\n6.25\n")
     command = "apply", "t.csv", "--set", "x = sqrt(x)"
-    assert buffon_here(*command, "--on-error", "skip").stdout == b"x\n2.0\n3.0\n"
+    assert buffon_here(*command, "--on-error", "skip").stdout == b"x\n1.5\n2.5\n"
     assert "line 3" in buffon_here(*command).stderr
     assert "Add --on-error skip" in buffon_here(*command, "--rejects", "r.jsonl").stderr
 
