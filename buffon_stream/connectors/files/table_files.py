@@ -187,17 +187,23 @@ class TableFileSink(FileSink):
             self._begin(descriptor)
         self._make_cut_point()
 
-    def _name(self, descriptor: int) -> None:
-        """Seal the file if its format needs that, sync it, and give it its name."""
+    def _whole_file(self, descriptor: int) -> Path:
+        """Seal the file if its format needs that, sync it, and give its path."""
         self._require_own_draft(descriptor)
         whole = self._sealer.seal() if self._sealer else self.open_path
         with whole.open("r+b") as file:
             self._sync(file.fileno())
-            mark = Mark(self.samples, _NAMED, size=os.fstat(file.fileno()).st_size)
-            mark = (
-                self._with_digests(file.fileno(), mark, Checksum()) if self._is_resumable else mark
-            )
         self._require_own_draft(descriptor)  # again, since sealing and syncing take long
+        return whole
+
+    def _name(self, descriptor: int) -> None:
+        """Give the whole file its name."""
+        whole = self._whole_file(descriptor)
+        mark = Mark(self.samples, _NAMED, size=whole.stat().st_size)
+        if self._is_resumable:
+            with whole.open("rb") as file:
+                mark = self._with_digests(file.fileno(), mark, Checksum())
+            self._require_own_draft(descriptor)
         rename_over(whole, self.path)
         self._is_named, self._last_mark = True, mark
         sync_folder(self.path)

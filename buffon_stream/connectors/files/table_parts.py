@@ -108,12 +108,7 @@ class TablePartSink(TableFileSink):
 
     def _name(self, descriptor: int) -> None:
         """Only make the whole file durable, since the checkpoint must be saved before its name."""
-        self._require_own_draft(descriptor)
-        whole = self._sealer.seal() if self._sealer else self.open_path
-        with whole.open("r+b") as file:
-            self._sync(file.fileno())
-        self._require_own_draft(descriptor)
-        sync_folder(whole)
+        sync_folder(self._whole_file(descriptor))
         self._is_complete = True
 
     def _end(self, descriptor: int, is_whole: bool) -> None:
