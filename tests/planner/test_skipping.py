@@ -187,8 +187,15 @@ def test_the_command_skips_only_when_asked(here):
     write("t.csv", "x\n2.25\n-1\n6.25\n")
     command = "apply", "t.csv", "--set", "x = sqrt(x)"
     assert buffon_here(*command, "--on-error", "skip").stdout == b"x\n1.5\n2.5\n"
-    assert "line 3" in buffon_here(*command).stderr
-    assert "Add --on-error skip" in buffon_here(*command, "--rejects", "r.jsonl").stderr
+    assert "line 3" in buffon_here(*command, status=1).stderr
+    assert "Add --on-error skip" in buffon_here(*command, "--rejects", "r.jsonl", status=2).stderr
+
+
+def test_a_value_that_a_promise_does_not_allow_is_skipped(here):
+    write("t.csv", "k\n1\n9\n2\n")
+    coin = "--input", f"x={write('x.txt', '0001' * 5000)}", "--max", "x=1/4"
+    flags = "--set", "y = k*x", "--drop", "y", "--on-error", "skip", "--seed", 1
+    assert buffon_here("apply", "t.csv", *coin, *flags).stdout == b"k\n1\n2\n"
 
 
 CALLS = {name: len(f.domains) for name, f in FAMILIES.items() if f.summary}
