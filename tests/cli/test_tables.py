@@ -86,7 +86,6 @@ def test_a_table_does_not_change_the_other_outputs(people):
         ('drop = ["idd"]', None, "Did you mean 'id'"),
         ('sets.age = "1"', None, "Did you mean 'set'"),
         ('machine = "flip"', None, "cannot have the key 'machine'"),
-        ("rotate = 1000", None, "cannot have the key 'rotate'"),
         ('[outputs.b]\ntable = "tt"', None, "no table 'tt'"),
         ('[outputs.b]\nkeep = "1/2"', None, "needs a table"),
         ('[outputs.b]\ntable = "t"\nto = "b.csv"', 'command = ["cat", "t.csv"]', "only once"),

@@ -92,6 +92,7 @@ def test_rotate_is_a_size_or_a_time(here, text, limit):
         ('on_error = "skip"', "", "line 20, outputs.noisy.rejects: rejects holds the rows that"),
         ('"skip"', '"skp"', "line 19, outputs.noisy.on_error: on_error must be one of"),
         ('"10 min"', '"10 weeks"', "line 14, outputs.slow.rotate: '10 weeks' is not a size or"),
+        ("rejects =", "format =", "line 20, outputs.noisy.format: a table's format must be"),
         ('"10 min"', '"0 s"', "at least 1 ms"),
         ('"2 min"', '"soon"', "line 8, inputs.x.stall_after: 'soon' is not a time"),
         ('command = ["tail", "-f", "clicks.jsonl"]', 'from = "zmq://h/t"', "read from zmq://"),

@@ -10,6 +10,7 @@ import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -21,7 +22,6 @@ from buffon_stream.algebra.intervals.formula_ranges import UNIT
 from buffon_stream.connectors.connector import Connector, Destination
 from buffon_stream.connectors.destinations import CONNECTORS, destinations_of, is_address
 from buffon_stream.errors import UsageError, choose_from, near_miss
-from buffon_stream.formats.sample_encoders import pick_format
 from buffon_stream.language.expressions import Expression
 from buffon_stream.pipeline.config import schema
 from buffon_stream.pipeline.config.documents import Document, Keys, read_text
@@ -348,10 +348,13 @@ class Loader:
             "rotate": self._read(quantities.part_limit, table.rotate, *keys, "rotate"),
             "backlog": self._read(quantities.backlog_size, table.backlog, *keys, "backlog"),
         }
-        if not places and is_coin is not None:
-            self._read(lambda f: pick_format(f, None, is_coin), table.format, *keys, "format")
-        make = partial(destinations_of, places or (), is_coin)
-        return self.document.made(make, how, *keys) or ()
+        if not places:  # nothing takes the format, but it must still be one
+            with self.document.noting(*keys):
+                destinations_of(["-"], is_coin, table.format)
+        made = self.document.made(partial(destinations_of, places or (), is_coin), how, *keys) or ()
+        if is_coin is None and table.format is None:  # as checkpoints' fingerprints have it
+            return tuple(replace(destination, format=None) for destination in made)
+        return made
 
     def _rejects(self, table: schema.Output, keys: Keys, path: str) -> str:
         if table.on_error == "fail" and self.document.is_sound(*keys, "on_error"):
