@@ -43,9 +43,21 @@ def as_texts(values: list[Any]) -> Any:
     return pa.array(map(_text_of, values), pa.string())
 
 
+def _integer_or_digits(digits: str) -> int | str:
+    """Read an integer, or leave it as text if it has more digits than Python reads."""
+    try:
+        return int(digits)
+    except ValueError:
+        return digits
+
+
 def _of_json(cells: list[bytes]) -> Any:
     """Make an array of JSON values. It is of text if they are nested or of mixed kinds."""
-    values = json.loads(b"[" + b",".join(cells) + b"]")
+    array = b"[" + b",".join(cells) + b"]"
+    try:
+        values = json.loads(array)
+    except ValueError:
+        values = json.loads(array, parse_int=_integer_or_digits)
     kinds = set(map(type, values)) - {type(None)}
     if bool in kinds and kinds & {int, float} and kinds <= {bool, int, float}:
         values = [int(value) if isinstance(value, bool) else value for value in values]
