@@ -85,6 +85,11 @@ def resume() -> str:
     return "--resume" if _is("command") else "resume=True"
 
 
+def accept_changes() -> str:
+    """Name the option that lets a run go on although a formula has changed."""
+    return "--accept-changes" if _is("command") else "accept_changes=True"
+
+
 def to_replace() -> str:
     """Say how to replace a file. In Python, only a pipeline's run can be forced to."""
     return f"pass {force()}" if _is("command") or _is("pipeline") else "delete it"

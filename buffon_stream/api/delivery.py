@@ -135,7 +135,7 @@ async def run_async(
     require_trio("run_async")
     given, sinks = with_defaults(settings, RunSettings), sinks or {}
     loaded = overridden(load_pipeline(pipeline), given.pop("seed"), given.pop("stream"))
-    names = list(loaded.destinations)
+    names = list(loaded.requests)
     for name in sinks.keys() & loaded.tables.keys():
         raise UsageError(f"output {name!r} gives rows. To get those in Python, use apply_stream")
     for name in set(sinks) - set(names):

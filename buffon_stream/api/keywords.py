@@ -51,11 +51,13 @@ class ApplySettings(Settings, total=False):
 
 class RunSettings(_Common, total=False):
     resume: bool
+    accept_changes: bool
     force: bool
 
 
 # The others are None.
-_DEFAULTS = {"workers": 1, "drop": (), "resume": False, "force": False, "stretch": False}
+_DEFAULTS: dict[str, Any] = {"workers": 1, "drop": ()}
+_DEFAULTS |= dict.fromkeys(("resume", "accept_changes", "force", "stretch"), False)
 
 
 def with_defaults(given: Mapping[str, Any], kind: type) -> dict[str, Any]:

@@ -40,6 +40,7 @@ never changes them.""",
     "backlog": "For a Redis stream, the most entries that may wait unread. The default is 1,000.",
     "pipeline": "The path of the pipeline.",
     "resume": "Whether to go on where the last run stopped or crashed.",
+    "accept_changes": "Whether a resumed run may go on although a formula has changed.",
     "force": "Whether to start afresh, and replace the output files and tape that exist.",
     "set": """Formulas that replace or add columns, in order, as in {"age": "age + poisson(2)"}.
 They name columns, and each row gets draws of its own. A missing value gives a missing

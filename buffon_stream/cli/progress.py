@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING
 import trio
 
 from buffon_stream.cli.printing import number, table
-from buffon_stream.session.output_flows import Flow, Meter
+from buffon_stream.session.output_meters import Meter
 from buffon_stream.session.run_status import Status
+from buffon_stream.session.stages import Stage
 
 if TYPE_CHECKING:
     from rich.table import Table
@@ -34,14 +35,14 @@ def _clock(seconds: float) -> str:
     return f"{24 * days + rest // 3600}:{rest // 60 % 60:02}:{rest % 60:02}"
 
 
-def _row(meter: Meter, flow: Flow | None, is_stopping: bool) -> dict[str, str]:
-    """Return an output's cells by heading. One that an earlier run finished has no flow."""
+def _row(meter: Meter, stage: Stage | None, is_stopping: bool) -> dict[str, str]:
+    """Return an output's cells by heading. One that an earlier run finished has no stage."""
     row = {"output": meter.name, "samples": f"{meter.samples:,}"}
     state = _state(meter, is_stopping)
     rate = meter.samples / max(time.monotonic() - meter.started, 1e-3)
-    if flow and flow.producer.count is not None:
-        left = flow.producer.count - meter.samples if state != "done" else 0
-        made = max(flow.sink.samples, meter.samples)  # with those before a resume
+    if stage and stage.count is not None:
+        made = stage.taken_before + meter.samples
+        left = max(stage.count - made, 0) if state != "done" else 0
         row["done"] = f"{100 * made // (made + left) if left else 100}%"
         row["left"] = _clock(left / rate) if rate and state == "running" else ""
     if meter.state == "running":
@@ -50,8 +51,8 @@ def _row(meter: Meter, flow: Flow | None, is_stopping: bool) -> dict[str, str]:
 
 
 def live_table(status: Status, is_stopping: bool = False) -> Table:
-    flows = {flow.meter.name: flow for flow in status.flows}
-    rows = [_row(meter, flows.get(name), is_stopping) for name, meter in status.meters.items()]
+    stages = status.stages
+    rows = [_row(meter, stages.get(name), is_stopping) for name, meter in status.meters.items()]
     headings = [heading for heading in _HEADINGS if any(row.get(heading) for row in rows)]
     return table(headings, [[row.get(heading, "") for heading in headings] for row in rows])
 

@@ -48,13 +48,13 @@ def _print_summary(status: Status) -> None:
 
     rows = [
         [
-            flow.meter.name,
-            f"{flow.meter.samples:,}",
-            number(flow.meter.mean),
-            number(value(flow.producer.output.root)) or "unknown",
-            f"{flow.producer.spent.per_sample().get('flip', 0):.2f}",
+            stage.meter.name,
+            f"{stage.meter.samples:,}",
+            number(stage.meter.mean),
+            number(value(stage.producer.output.root)) or "unknown",
+            f"{stage.producer.spent.per_sample().get('flip', 0):.2f}",
         ]
-        for flow in status.flows
+        for stage in status.stages.values()
     ]
     headings = ["output", "samples", "estimate", "true value", "flips"]
     if not logs_json():

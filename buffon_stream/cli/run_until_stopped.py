@@ -44,7 +44,7 @@ def execute(
     require_writable(stats if is_named else None, pipeline.code_files)
     refuse_clashes(pipeline, options, [stats])
     status = Status()
-    prints = any(to in STANDARD_OUTPUT for to in pipeline.destinations.values())
+    prints = any(to in STANDARD_OUTPUT for _, to in pipeline.places)
     if is_terminal(2) and not logs_json() and not (is_terminal(1) and prints):
         watchers = [*watchers, show_progress]
     code = until_signal(partial(run_pipeline, pipeline, options, status, watchers))
@@ -56,4 +56,6 @@ def execute(
             raise RunError(f"cannot write {stats}: {reason(error)}") from None
     if status.failures and len(status.meters) == 1:
         raise of_output(*next(iter(status.failures.items())))
+    if status.was_refused:
+        return 2, status
     return (1 if status.failures else code), status

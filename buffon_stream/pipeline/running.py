@@ -1,87 +1,54 @@
-"""Running a pipeline's outputs side by side, each on its own.
+"""Running a pipeline's flows side by side, each on its own.
 
 A run starts in a fixed order, so that one that is refused has changed nothing:
 
-1. Refuse outputs that clash with each other or with the inputs, and read the tables' headers.
-2. Settle the stream version, and make the sinks.
-3. Take the pipeline's lock, and check the checkpoint, the source files and the destinations.
-4. Open the sources, and save the first checkpoint.
-5. Only now open the sinks, and let the samples flow.
+1. Refuse outputs that clash with each other or with the inputs.
+2. Take the pipeline's lock, and read the checkpoint.
+3. Open the tables, plan the outputs from their headers, and settle the stream version.
+4. Check the source files and the destinations against the checkpoint.
+5. Open the sources, and save the first checkpoint.
+6. Only now open the sinks, and let the samples flow.
 
-An output that fails does not stop the others, unless the entropy has failed a health test. However
-the run ends, the sinks are closed first and the last checkpoint is saved after that.
+A live table may be silent for long. Its flow then takes steps 3, 4 and 6 when its header comes, and
+the others do not wait. Until then it is planned on assumed columns, to know what sources it reads.
+
+A flow that fails does not stop the others, unless the entropy has failed a health test. However the
+run ends, the sinks are closed first and the last checkpoint is saved after that.
 """
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable, Sequence
-from contextlib import AsyncExitStack
+from collections.abc import Mapping, Sequence
+from contextlib import AsyncExitStack, ExitStack
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import trio
 
 from buffon_stream.errors import HealthError, SourceEnded, UsageError, describe, log
-from buffon_stream.formats.sample_encoders import TEXT_FORMATS
-from buffon_stream.pipeline.recovery.output_locks import refuse_clashes, refuse_to_replace, sole_run
-from buffon_stream.runtime.entropy.dealers import KeyedDealer
+from buffon_stream.file_access.byte_streams import SourceStopped
+from buffon_stream.pipeline.recovery.output_locks import refuse_clashes, sole_run
 from buffon_stream.runtime.nurseries import background_tasks
-from buffon_stream.runtime.producer import Producer
-from buffon_stream.runtime.segments import Send
-from buffon_stream.runtime.time_slicing import in_thread, prompt_threads
-from buffon_stream.session.output_flows import Flow, Meter
-from buffon_stream.session.output_sinks import check_destinations, files_of_table, sinks_of
-from buffon_stream.session.pipeline_routes import Pipeline, Route
+from buffon_stream.runtime.time_slicing import prompt_threads
+from buffon_stream.session.flow_building import FlowPlan
+from buffon_stream.session.flows import Flow
+from buffon_stream.session.output_meters import Meter
+from buffon_stream.session.output_sinks import check_destinations, stand_in_sinks
+from buffon_stream.session.pipeline_routes import FlowOutline, Pipeline, Route
 from buffon_stream.session.run_status import Status, Watcher
 from buffon_stream.session.sessions import Options, Session, open_session
 from buffon_stream.session.stopping import Stop, warn_of_lost_rows
-from buffon_stream.session.stream_choice import settled_pipeline
-from buffon_stream.session.table_rows import TableEnded, Tally
-from buffon_stream.sinks.protocol import Mark, Resumption, Sink
+from buffon_stream.session.stream_choice import settled_pipeline, settled_route
+from buffon_stream.session.table_rows import Rows
+from buffon_stream.sinks.protocol import Resumption, Sink
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # most runs have no table or no checkpoint, and start sooner without these
     from buffon_stream.pipeline.recovery.resuming import Recovery
+    from buffon_stream.session.table_feeds import TableFeed
 
-_LARGEST_TEXT = 1 << 19  # samples. No other thread runs while their megabytes are copied
-
-
-def _remaker(producer: Producer) -> Callable[[int, int, Send], Awaitable[None]] | None:
-    """Give a function that makes an output's earlier samples again while its later ones are made.
-
-    There is one only if a seed alone decides the samples.
-    """
-    entropy, output = producer.dealers.get("flip"), producer.output
-    if not isinstance(entropy, KeyedDealer) or entropy.keys.seed is None:
-        return None
-    if output.sources - {"flip"}:
-        return None
-    dealers = {"flip": KeyedDealer(entropy.keys)}  # of its own, so that no tape or total sees it
-    return lambda start, count, send: Producer(output, dealers, count, start).run(send)
-
-
-def _settled(pipeline: Pipeline, options: Options) -> Pipeline:
-    """Settle the pipeline's stream version, which in a resumed run is that of its checkpoint."""
-    resumed = None
-    if options.resume and pipeline.checkpoint and pipeline.checkpoint.exists():
-        from buffon_stream.pipeline.recovery.checkpoints import load
-
-        resumed = load(pipeline.checkpoint).stream
-    return settled_pipeline(pipeline, options, resumed)
-
-
-def _flow(route: Route, sink: Sink, session: Session, recovery: Recovery | None) -> Flow:
-    """Make an output's flow, placed after the samples that its sink already has."""
-    name = route.output.name
-    count = None if route.count is None else max(route.count - sink.samples, 0)
-    placement = recovery.placement(route.output) if recovery else {}
-    producer = session.producer(route.output, count, **placement)
-    if isinstance(route.to, str) and route.format in TEXT_FORMATS:
-        producer.pace.largest = _LARGEST_TEXT
-    sink.remake = _remaker(producer)
-    flow = Flow(producer, sink, Meter(name), route.rate)
-    if route.rows:
-        flow.meter.tally = Tally(route.rows.dropped)
-        flow.good_end = TableEnded if route.rows.next_batch else SourceEnded
-    return flow
+# A table that answers within this time can still have the whole run refused, with nothing touched.
+_HEADER_SECONDS = 0.5
+_LOOK_SECONDS = 0.5  # between looks at the outputs' health
 
 
 async def run_pipeline(
@@ -89,99 +56,240 @@ async def run_pipeline(
 ) -> None:
     """Run every output to its end, with the watchers running beside them.
 
-    An output that fails is noted in `status`, and the others go on. Only a refusal of the whole run
-    is raised.
+    An output that fails is noted in `status`, and the other flows go on. Only a refusal of the
+    whole run is raised.
     """
+    pipeline.refuse_unread_outputs()
     refuse_clashes(pipeline, options)
-    if pipeline.tables:
-        return await _run_with_tables(pipeline, options, status, watchers)
-    if pipeline.path:  # a lone expression was settled as it was planned
-        pipeline = _settled(pipeline, options)
-    await _run_planned(pipeline, options, status, watchers, Stop({}))
+    status.meters = {name: Meter(name) for name in pipeline.requests}
+    with ExitStack() as stack:
+        stack.enter_context(prompt_threads())
+        sinks = [sink for _, sink in stand_in_sinks(pipeline)]
+        recovery = _recovery_for(pipeline, options, sinks, stack)
+        feeds: Mapping[str, TableFeed] = {}
+        if pipeline.tables:
+            from buffon_stream.session.table_feeds import open_feeds
+
+            feeds = stack.enter_context(open_feeds(pipeline))
+        # Without a checkpoint, a stop removes an unfinished file, so more rows would not help it.
+        is_kept = pipeline.path or not any(sink.files for sink in sinks)
+        stop = Stop([feed for feed in feeds.values() if feed.table.is_read_once and is_kept])
+        run = _Run(pipeline, options, status, recovery, feeds, stop)
+        await stop.guard(lambda: run.run(watchers))
 
 
-async def _run_with_tables(
-    pipeline: Pipeline, options: Options, status: Status, watchers: Sequence[Watcher]
-) -> None:
-    """Open the tables, plan their outputs, and run, so that a stop loses no live row."""
-    from buffon_stream.session.table_opening import open_tables, with_table_routes  # slow to import
-
-    async def plan_and_run() -> None:
-        planned = await in_thread(with_table_routes, pipeline, readers, abandon=True)
-        await _run_planned(_settled(planned, options), options, status, watchers, stop)
-
-    files = {
-        name: files_of_table(name, table)
-        for name, table in pipeline.tables.items()
-        if table.is_read_once
-    }
-    if pipeline.path:  # already now, since reading a header takes rows from its source
-        existing = [path for file in files.values() if file for path in file.existing(drafts=False)]
-        refuse_to_replace(pipeline, existing, options.resume, options.force)
-    # Without a checkpoint, a stop removes an unfinished file, so more rows in it would not help.
-    worth_draining = [name for name, file in files.items() if pipeline.path or not file]
-    with open_tables(pipeline) as readers:
-        stop = Stop({name: readers[name] for name in worth_draining})
-        await stop.guard(plan_and_run)
-
-
-async def _run_planned(
-    pipeline: Pipeline, options: Options, status: Status, watchers: Sequence[Watcher], stop: Stop
-) -> None:
-    """Run a pipeline whose outputs are all planned, with a checkpoint if it needs one."""
-    status.stream = pipeline.entropy.stream
-    sinks = sinks_of(pipeline)
-    is_stored = any(sink.resumption is not Resumption.SKIP_AHEAD for sink in sinks.values())
+def _recovery_for(
+    pipeline: Pipeline, options: Options, sinks: Sequence[Sink], stack: ExitStack
+) -> Recovery | None:
+    """Lock the pipeline and read its checkpoint, if the run needs one."""
+    is_stored = any(sink.resumption is not Resumption.SKIP_AHEAD for sink in sinks)
     entropy = pipeline.entropy
     could_repeat = entropy.seed is not None or entropy.path or pipeline.inputs or pipeline.tables
-    async with AsyncExitStack() as stack:
-        stack.enter_context(prompt_threads())
-        recovery = None
-        if pipeline.path and (is_stored or could_repeat):
-            if stack.enter_context(sole_run(pipeline)):
-                from buffon_stream.pipeline.recovery.resuming import Recovery
+    if not pipeline.path or not (is_stored or could_repeat):
+        return None
+    if stack.enter_context(sole_run(pipeline)):
+        from buffon_stream.pipeline.recovery.resuming import Recovery
 
-                recovery = Recovery(pipeline, sinks, options.resume, options.force)
-            elif is_stored or options.resume:
-                raise UsageError(f"another run of {pipeline.path} is going on")
-            else:
-                log.warning(
-                    "another run of %s is going on. With the same seed or source files, the two "
-                    "send the same samples",
-                    pipeline.path,
-                )
-        for name, sink in sinks.items():
-            sink.start_at(recovery.mark(name) if recovery and not options.replay else Mark())
-            sink.may_replace = options.force
-        unanswered = await check_destinations(sinks)
-        if recovery and not options.resume and not options.force:
-            recovery.refuse_to_forget({name: sinks[name] for name in unanswered})
-        inputs = pipeline.inputs if options.replay else pipeline.live_inputs()
-        opening = open_session(pipeline.outputs, entropy, inputs, options, tables=pipeline.rows)
-        session = await stack.enter_async_context(opening)
-        if recovery and options.replay:
-            recovery.discard()
-            recovery = None
-        routes = [
-            r for r in pipeline.routes if not recovery or r.output.name not in recovery.state.done
-        ]
-        status.dealers = session.dealers
-        status.flows = [_flow(r, sinks[r.output.name], session, recovery) for r in routes]
-        status.meters = {name: Meter(name, state="done") for name in sinks}
-        status.meters |= {flow.meter.name: flow.meter for flow in status.flows}
+        return Recovery(pipeline, options, sinks)
+    if is_stored or options.resume:
+        raise UsageError(f"another run of {pipeline.path} is going on")
+    log.warning(
+        "another run of %s is going on. With the same seed or source files, the two send the same "
+        "samples",
+        pipeline.path,
+    )
+    return None
+
+
+class _Run:
+    """One run of a pipeline, from the time when its tables are open."""
+
+    def __init__(
+        self,
+        pipeline: Pipeline,
+        options: Options,
+        status: Status,
+        recovery: Recovery | None,
+        feeds: Mapping[str, TableFeed],
+        stop: Stop,
+    ) -> None:
+        self._pipeline, self._options, self._status = pipeline, options, status
+        self._recovery, self._stop = recovery, stop
+        self._outlines = pipeline.flows
+        self._flows = {outline.key: Flow(feeds.get(outline.key)) for outline in self._outlines}
+        self._plans: dict[str, FlowPlan] = {}
+        self._known: set[str] = set()  # the flows whose columns are known
+        self._scope = trio.CancelScope()  # of all the flows
+        status.feeds = list(feeds.values())
+        for outline in self._outlines:
+            if feed := feeds.get(outline.key):
+                for name in outline.names:
+                    status.meters[name].sources.append(feed)
+
+    async def run(self, watchers: Sequence[Watcher]) -> None:
+        async with background_tasks() as nursery:
+            for watcher in [*watchers, _log_changes_of_health]:
+                nursery.start_soon(watcher, self._status)
+            for feed in self._status.feeds:
+                nursery.start_soon(feed.read_header)
+            try:
+                await self._plan()
+                await self._run_planned()
+            finally:
+                for meter in self._status.meters.values():
+                    meter.state = "stopped" if meter.state == "running" else meter.state
+
+    async def _plan(self) -> None:
+        """Plan every flow, and check those whose columns are known."""
+        pipeline, recovery = self._pipeline, self._recovery
+        await self._wait_for_headers()
+        if pipeline.tables:
+            routes = [route for outline in self._outlines for route in await self._routes(outline)]
+            pipeline = replace(pipeline, routes=routes)
+        if pipeline.path or pipeline.tables:  # a lone expression was settled as it was planned
+            pipeline = settled_pipeline(
+                pipeline, self._options, recovery.stream if recovery else None
+            )
+        self._pipeline, self._status.stream = pipeline, pipeline.entropy.stream
         if recovery:
-            await recovery.attach(status.flows, session.dealers)
-            watchers = [*watchers, recovery.keep_saving, recovery.read_sources]
+            recovery.check(pipeline)
+        await self._admit([FlowPlan(pipeline, o) for o in self._outlines if o.key in self._known])
+
+    async def _wait_for_headers(self) -> None:
+        """Wait until some flow can start. A tape and an older checkpoint need them all planned."""
+        feeds, options = self._status.feeds, self._options
+        needs_all = options.record or options.replay or (self._recovery and self._recovery.is_old)
+        for feed in feeds:
+            if needs_all or feed.table.is_on_disk:
+                await feed.has_header.wait()
+        if len(feeds) == len(self._outlines):
+            async with trio.open_nursery() as nursery:
+
+                async def wait(feed: TableFeed) -> None:
+                    await feed.has_header.wait()
+                    nursery.cancel_scope.cancel()
+
+                for feed in feeds:
+                    nursery.start_soon(wait, feed)
+        with trio.move_on_after(_HEADER_SECONDS):
+            for feed in feeds:
+                await feed.has_header.wait()
+        flows = self._flows.items()
+        self._known = {key for key, f in flows if not f.feed or f.feed.has_header.is_set()}
+
+    async def _routes(self, outline: FlowOutline) -> list[Route]:
+        """Plan a flow on its table's columns, or on assumed ones while those are not known."""
+        from buffon_stream.session.stage_columns import StageColumns
+        from buffon_stream.session.stage_planning import assumed_columns, plan_flow
+
+        pipeline, feed = self._pipeline, self._flows[outline.key].feed
+        if feed and outline.key not in self._known:
+            try:
+                return plan_flow(pipeline, outline, assumed_columns(pipeline, outline))
+            except UsageError:  # a column may yet give some name another meaning
+                await feed.has_header.wait()
+                self._known.add(outline.key)
+        return plan_flow(pipeline, outline, feed.columns if feed else StageColumns())
+
+    async def _admit(self, plans: Sequence[FlowPlan]) -> None:
+        """Refuse flows that may not write their destinations, and change nothing."""
+        options, recovery = self._options, self._recovery
+        outlets = [outlet for plan in plans for outlet in plan.outlets]
+        for outlet in outlets:
+            outlet.sink.may_replace = options.force
+        if recovery and not options.replay:
+            for plan in plans:
+                recovery.admit(plan)
+        unanswered = await check_destinations([outlet.sink for outlet in outlets])
+        if recovery and not options.resume and not options.force:
+            recovery.refuse_to_forget([outlet for outlet in outlets if outlet.sink in unanswered])
+        self._plans |= {plan.outline.key: plan for plan in plans}
+
+    async def _run_planned(self) -> None:
+        pipeline, options, status = self._pipeline, self._options, self._status
+        inputs = pipeline.inputs if options.replay else pipeline.live_inputs()
+        tables = {name: Rows() for name in pipeline.tables}
+        opening = open_session(pipeline.outputs, pipeline.entropy, inputs, options, tables=tables)
+        async with opening as session, AsyncExitStack() as stack:
+            status.dealers = session.dealers
+            if self._recovery and options.replay:
+                self._recovery.discard()
+                self._recovery = None
+            if self._recovery:
+                self._recovery.attach_sources(session.dealers)
+            for plan in self._plans.values():
+                self._build(plan, session)
+            if self._recovery:
+                await stack.enter_async_context(self._recovery.saving())
+            try:
+                with self._scope:
+                    async with trio.open_nursery() as nursery:
+                        for outline in self._outlines:
+                            nursery.start_soon(self._run_flow, outline, session)
+            finally:
+                session.has_failed = bool(status.failures)
+                session.delivered |= {name: meter.samples for name, meter in status.meters.items()}
+
+    def _build(self, plan: FlowPlan, session: Session) -> None:
+        flow = self._flows[plan.outline.key]
+        flow.on_failure = self._note_failure
+        plan.build(flow, session, self._status.meters)
+        self._status.stages |= {stage.name: stage for stage in flow.stages}
+        if self._recovery:
+            self._recovery.attach(plan, flow)
+
+    async def _start_late(self, outline: FlowOutline, feed: TableFeed, session: Session) -> None:
+        """Wait for the header of a table that was silent, and plan and build its flow."""
+        await feed.has_header.wait()
+        self._known.add(outline.key)
+        routes = [settled_route(route, self._pipeline) for route in await self._routes(outline)]
+        opened = {name for output in self._pipeline.outputs for name in output.sources}
+        for route in routes:
+            if not route.output.sources <= opened:
+                raise UsageError(
+                    f"a column of the table of output {route.output.name!r} has the name of "
+                    "something else, so the output needs a source that was not opened. "
+                    "List the table's columns, with its key `columns`"
+                )
+        await self._admit([plan := FlowPlan(replace(self._pipeline, routes=routes), outline)])
+        self._build(plan, session)
+
+    async def _run_flow(self, outline: FlowOutline, session: Session) -> None:
+        flow, meters = self._flows[outline.key], self._status.meters
         try:
-            await _run_flows(status, watchers, stop)
+            with self._stop.watching(flow):
+                if flow.feed and outline.key not in self._plans:
+                    await self._start_late(outline, flow.feed, session)
+                if flow.stages:
+                    await flow.run()
+        except SourceStopped:  # before its header came
+            pass
+        except Exception as error:
+            self._status.was_refused |= isinstance(error, UsageError)
+            self._note_failure(meters[outline.names[0]], error)
         finally:
-            for flow in status.flows:
-                warn_of_lost_rows(pipeline, flow)
-            session.has_failed = bool(status.failures)
-            session.delivered |= {flow.meter.name: flow.sink.samples for flow in status.flows}
-            if recovery:
-                with trio.CancelScope(shield=True):
-                    await recovery.finish()
+            warn_of_lost_rows(self._pipeline, flow)
+            for meter in (meters[name] for name in outline.names):
+                meter.state = "stopped" if meter.state == "running" else meter.state
+                if meter.tally and meter.state != "failed":
+                    meter.tally.report(f"output {meter.name!r}: " if len(meters) > 1 else "")
+
+    def _note_failure(self, meter: Meter, error: Exception) -> None:
+        stage = self._status.stages.get(meter.name)
+        sinks = [delivery.sink for delivery in stage.deliveries] if stage else []
+        if isinstance(error, SourceEnded) and (meter.tally or not sinks):
+            error = SourceEnded(f"{error}, so the output is not complete")
+        elif isinstance(error, SourceEnded):
+            error = SourceEnded(f"{error}. Only {sinks[0].samples} samples were made and kept")
+        elif isinstance(error, UsageError) and not meter.tally:
+            for sink in sinks:
+                _warn_of_short_file(sink)
+        self._status.failures[meter.name], meter.state = error, "failed"
+        if len(self._status.meters) > 1:
+            news = f"output {meter.name!r} failed: {describe(error)}"
+            log.error("%s", news, extra={"output": meter.name})
+        if isinstance(error, HealthError):
+            self._scope.cancel()
 
 
 def _warn_of_short_file(sink: Sink) -> None:
@@ -194,34 +302,9 @@ def _warn_of_short_file(sink: Sink) -> None:
         )
 
 
-async def _run_flows(status: Status, watchers: Sequence[Watcher], stop: Stop) -> None:
-    """Run the flows and the watchers until every flow has ended, and note the failures."""
-
-    async def run(flow: Flow) -> None:
-        meter = flow.meter
-        try:
-            with stop.watching(flow):
-                await flow.run()
-        except Exception as error:
-            if isinstance(error, SourceEnded) and meter.tally:
-                error = SourceEnded(f"{error}, so the output is not complete")
-            elif isinstance(error, SourceEnded):
-                error = SourceEnded(f"{error}. Only {flow.sink.samples} samples were made and kept")
-            elif isinstance(error, UsageError) and not meter.tally:
-                _warn_of_short_file(flow.sink)
-            status.failures[meter.name], meter.state = error, "failed"
-            if len(status.meters) > 1:
-                log.error("output %r failed: %s", meter.name, describe(error))
-            if isinstance(error, HealthError):
-                outputs.cancel_scope.cancel()
-        finally:
-            meter.state = "stopped" if meter.state == "running" else meter.state
-            if meter.tally and meter.state != "failed":
-                meter.tally.report(f"output {meter.name!r}: " if len(status.meters) > 1 else "")
-
-    async with background_tasks() as nursery:
-        for watcher in watchers:
-            nursery.start_soon(watcher, status)
-        async with trio.open_nursery() as outputs:
-            for flow in status.flows:
-                outputs.start_soon(run, flow)
+async def _log_changes_of_health(status: Status) -> None:
+    while True:
+        await trio.sleep(_LOOK_SECONDS)
+        for meter in status.meters.values():
+            if meter.state == "running":
+                meter.log_changes()

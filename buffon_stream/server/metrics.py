@@ -7,8 +7,8 @@ from typing import Any
 
 from buffon_stream.errors import import_extra
 from buffon_stream.runtime.entropy.dealers import Dealer
-from buffon_stream.session.output_flows import Meter
 from buffon_stream.session.output_health import source_label
+from buffon_stream.session.output_meters import Meter
 from buffon_stream.session.run_status import Status
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -23,7 +23,7 @@ _OF_OUTPUTS: dict[str, tuple[str, Callable[[Meter], float | None]]] = {
     "output_stalled": ("1 while a consumer has not read for 5 s", lambda meter: meter.is_stalled),
     "output_failed": ("1 once the output has failed", lambda meter: meter.state == "failed"),
     "output_healthy": ("0 while the output cannot move", lambda meter: not meter.problem),
-    "consumers": ("Open sinks or HTTP clients", lambda meter: len(meter.flows)),
+    "consumers": ("Open sinks or HTTP clients", lambda meter: len(meter.deliveries)),
 }
 _OF_SOURCES: dict[str, tuple[str, Callable[[Dealer], float]]] = {
     "source_bits_total": ("Bits dealt from the source", lambda dealer: dealer.drawn),

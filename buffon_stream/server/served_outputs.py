@@ -25,8 +25,9 @@ from buffon_stream.runtime.nurseries import background_tasks
 from buffon_stream.runtime.producer import Producer
 from buffon_stream.runtime.time_slicing import give_way_if_due, in_thread
 from buffon_stream.server.http_connections import Broken
-from buffon_stream.session.output_flows import Flow, piece_size
+from buffon_stream.session.flows import Flow
 from buffon_stream.session.run_status import Status
+from buffon_stream.session.stages import piece_size
 from buffon_stream.sinks.protocol import Column, Sink
 
 # Samples in a block. Each client holds a few blocks, so these bound the server's memory.
@@ -149,7 +150,7 @@ class ServedOutput:
         has_ended = False
         async with background_tasks() as nursery:
             nursery.start_soon(until_hang_up)
-            await Flow(producer, body, self._meter, self.route.rate).run()
+            await Flow.lone(producer, body, self._meter, self.route.rate).run()
             has_ended = True
         if has_ended:
             if not body.samples and column.count is None:

@@ -15,8 +15,8 @@ from buffon_stream.runtime.nurseries import background_tasks
 from buffon_stream.server.http_connections import Connection
 from buffon_stream.server.http_routes import Service
 from buffon_stream.server.shared_source import shelved
-from buffon_stream.session.output_flows import Meter
 from buffon_stream.session.output_health import sources_of
+from buffon_stream.session.output_meters import Meter
 from buffon_stream.session.run_status import Status
 from buffon_stream.session.sessions import Options, open_session
 from buffon_stream.session.stream_choice import settled_pipeline
@@ -86,7 +86,11 @@ class Server:
             shelved(session.dealers, inputs) as dealers,
         ):
             meters = {
-                output.name: Meter(output.name, sources=sources_of(output, dealers), is_served=True)
+                output.name: Meter(
+                    output.name,
+                    sources=sources_of(output, dealers, pipeline.stall_after),
+                    is_served=True,
+                )
                 for output in pipeline.outputs
             }
             status = Status(meters, dealers)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Mapping
+from typing import Protocol
 
 from buffon_stream.errors import SourceEnded
 from buffon_stream.runtime import background_compiling
@@ -36,10 +37,22 @@ def source_label(name: str) -> str:
     return "entropy" if name == "flip" else f"input {name}"
 
 
+class WatchedSource(Protocol):
+    """A source of an output, as health reports see it."""
+
+    label: str
+
+    @property
+    def state(self) -> str | None: ...
+    @property
+    def problem(self) -> str | None: ...
+
+
 class Source:
     """Watches the health of one source of an output."""
 
-    def __init__(self, name: str, dealer: Dealer) -> None:
+    def __init__(self, name: str, dealer: Dealer, stall_after: float) -> None:
+        self._stall_after = stall_after
         self.label = source_label(name)
         self.dealer = dealer
         # One request may take long on a source that is slow but alive.
@@ -54,19 +67,25 @@ class Source:
             return "ended" if isinstance(self.dealer.failure, SourceEnded) else "failed"
         since = self.dealer.inbox.busy_since
         waited = min(self._read.still_for(), time.monotonic() - since if since else 0)
-        return "stalled" if self.dealer.is_stalled or waited > STALL_SECONDS else None
+        return "stalled" if self.dealer.is_stalled or waited > self._stall_after else None
 
     @property
     def problem(self) -> str | None:
         return (state := self.state) and f"{self.label} has {state}"
 
 
-def sources_of(output: Output, dealers: Dealers) -> list[Source]:
-    return [Source(name, dealers[name]) for name in sorted(output.sources)]
+def sources_of(
+    output: Output, dealers: Dealers, stall_after: Mapping[str, float]
+) -> list[WatchedSource]:
+    """Watch the entropy and the inputs that an output reads. Its table watches itself."""
+    names = output.sources - {table_source(output.name)}
+    return [
+        Source(name, dealers[name], stall_after.get(name, STALL_SECONDS)) for name in sorted(names)
+    ]
 
 
-def is_waiting(sources: Iterable[Source]) -> bool:
+def is_waiting(output: Output, dealers: Dealers) -> bool:
     """Say whether the machines wait for a source or the compiler, and are not at fault."""
     return background_compiling.is_under_way() or any(
-        source.dealer.inbox.busy_since for source in sources
+        dealers[name].inbox.busy_since for name in output.sources
     )

@@ -1,93 +1,117 @@
-"""Making the sink of each output of a pipeline, and checking them before the run starts."""
+"""Making the sink of each destination of a pipeline, and checking them before the run starts."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import trio
 
 from buffon_stream import advice
+from buffon_stream.connectors.connector import Destination
 from buffon_stream.connectors.destinations import sink_for
 from buffon_stream.connectors.python_targets import PythonSink
 from buffon_stream.errors import UsageError
 from buffon_stream.formats.sample_encoders import SAMPLE_FORMATS
 from buffon_stream.session.pipeline_routes import Pipeline, Route, TableOutput
-from buffon_stream.sinks.output_files import OutputFiles
 from buffon_stream.sinks.protocol import Column, Sink
 from buffon_stream.sources.same_source import is_regular_file
+
+if TYPE_CHECKING:
+    from buffon_stream.formats.table_shapes import TableShape
+    from buffon_stream.session.stage_columns import StageColumns
 
 _BATCHES_A_SECOND = 20  # of an Arrow stream under a rate
 
 
 def _is_live(route: Route, pipeline: Pipeline) -> bool:
     """Say whether a source may keep an output waiting, so that no batch may be held back."""
-    entropy = pipeline.entropy
+    name = route.output.name
     paths = [pipeline.inputs[name].path for name in route.output.root.inputs & {*pipeline.inputs}]
-    if entropy.path:
-        paths.append(entropy.path)
-    if (table := pipeline.tables.get(route.output.name)) and table.spec and not table.is_folder:
-        paths.append(table.path)
-    return not all(path and is_regular_file(path) for path in paths)
+    if pipeline.entropy.path:
+        paths.append(pipeline.entropy.path)
+    table = pipeline.tables[name].table if name in pipeline.tables else None
+    if (table and not table.is_on_disk) or not all(p and is_regular_file(p) for p in paths):
+        return True
+    feeders = (r for r in pipeline.routes if r.output.name == pipeline.feeder_of(name))
+    return any(feeder.rate or _is_live(feeder, pipeline) for feeder in feeders)
 
 
-def _sink_for(output: Route | TableOutput, column: Column, rotate: int | None = None) -> Sink:
-    """Make an output's sink. An error points at the pipeline's key that is to blame."""
+def _sink_for(output: Route | TableOutput, place: Destination, column: Column) -> Sink:
+    """Make a destination's sink. An error points at the pipeline's key that is to blame."""
     with output.blamed():
         return advice.made_from_keys(
-            partial(sink_for, column=column), to=output.to, rotate=rotate, backlog=output.backlog
+            partial(sink_for, column=column),
+            to=place.to,
+            rotate=place.rotate,
+            backlog=place.backlog,
         )
 
 
-def files_of_table(name: str, table: TableOutput) -> OutputFiles | None:
-    """Give the files that an output of rows will write, before its table's header is read."""
-    from buffon_stream.formats.table_shapes import TableShape  # slow to import
-    from buffon_stream.sinks.table_columns import TableColumn
+def _table_column(name: str, shape: TableShape, is_live: bool = True) -> Column:
+    from buffon_stream.sinks.table_columns import TableColumn  # slow to import
 
-    if table.to is None:
-        return None
-    no_columns = TableShape.of(names=(), layout=None)
-    return _sink_for(table, TableColumn.of(name, no_columns)).files
+    return TableColumn.of(name, shape, is_live)
 
 
-def _sink(route: Route, pipeline: Pipeline) -> Sink:
+def sink_of(route: Route, place: Destination, pipeline: Pipeline) -> Sink:
+    """Make the sink for one destination of a planned output. It is not opened."""
     name = route.output.name
-    if route.to is None:
-        raise UsageError(f'output {name!r} needs a place to go: add to = "FILE", or use serve')
-    if not isinstance(route.to, str):
-        return PythonSink(route.to)
-    if route.shape:
-        from buffon_stream.sinks.table_columns import TableColumn
-
+    if not isinstance(place.to, str):
+        return PythonSink(place.to)
+    if route.rows:
         is_live = bool(route.rate) or _is_live(route, pipeline)
-        return _sink_for(route, TableColumn.of(name, route.shape, is_live=is_live))
-    is_batched = SAMPLE_FORMATS[route.format].streams_batches and not _is_live(route, pipeline)
+        return _sink_for(
+            route, place, _table_column(name, route.rows.columns.shape(place), is_live)
+        )
+    format = place.format or "text"
+    is_batched = SAMPLE_FORMATS[format].streams_batches and not _is_live(route, pipeline)
     batch = max(int((route.rate or 1e9) / _BATCHES_A_SECOND), 1) if is_batched else None
-    column = Column(name, route.output.root.machine.dtype, route.format, route.count, batch)
-    return _sink_for(route, column, route.rotate)
+    column = Column(name, route.output.root.machine.dtype, format, route.count, batch)
+    return _sink_for(route, place, column)
 
 
-def sinks_of(pipeline: Pipeline) -> dict[str, Sink]:
-    """Make the sink of each output, by its name. None of them is opened."""
-    return {route.output.name: _sink(route, pipeline) for route in pipeline.routes}
+def rejects_sink(name: str, path: str, given: StageColumns) -> Sink:
+    """Make the sink for the rows that an output skips."""
+    from buffon_stream.connectors.files.rejects_files import RejectsSink  # slow to import
+
+    return RejectsSink(Path(path), name, given.shape())
 
 
-async def check_destinations(sinks: Mapping[str, Sink]) -> list[str]:
-    """Refuse destinations that may not be written. List the outputs whose own did not answer."""
-    owners: dict[str, str] = {}
-    for name, sink in sinks.items():
-        if (place := sink.exclusive_place) and (owner := owners.setdefault(place, name)) != name:
-            raise UsageError(f"outputs {owner!r} and {name!r} would both write {place}")
-    unanswered: list[str] = []
+def stand_in_sinks(pipeline: Pipeline) -> list[tuple[str, Sink]]:
+    """Make a sink for every place that is written, after its output's name.
 
-    async def check(name: str) -> None:
-        if not await sinks[name].check_destination():
-            unanswered.append(name)
+    These tell what files a run will have before any table's header is read. None may be opened.
+    """
+    sinks = []
+    for name, request in pipeline.requests.items():
+        if isinstance(request, Route):
+            sinks += [(name, sink_of(request, place, pipeline)) for place in request.destinations]
+            continue
+        from buffon_stream.session.stage_columns import StageColumns  # slow to import
+
+        for place in request.destinations:
+            column = _table_column(name, StageColumns().shape(Destination("-")))
+            sinks.append((name, _sink_for(request, place, column)))
+        if request.rejects:
+            sinks.append((name, rejects_sink(name, request.rejects, StageColumns())))
+    return sinks
+
+
+async def check_destinations(sinks: Sequence[Sink]) -> list[Sink]:
+    """Refuse destinations that may not be written. List the sinks whose own did not answer."""
+    unanswered: list[Sink] = []
+
+    async def check(sink: Sink) -> None:
+        if not await sink.check_destination():
+            unanswered.append(sink)
 
     try:
         async with trio.open_nursery() as nursery:
-            for name in sinks:
-                nursery.start_soon(check, name)
+            for sink in sinks:
+                nursery.start_soon(check, sink)
     except* UsageError as refusals:
         raise refusals.exceptions[0] from None
     return unanswered

@@ -10,18 +10,18 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from buffon_stream.connectors.connector import Destination
+from buffon_stream.errors import UsageError
 from buffon_stream.planner.scope import Scope
 from buffon_stream.runtime.segments import Output
 from buffon_stream.session.output_health import STALL_SECONDS
 from buffon_stream.session.python_names import PythonName
 from buffon_stream.session.table_changes import Changes
-from buffon_stream.session.table_rows import Rows
 from buffon_stream.sources.same_source import is_regular_file
 from buffon_stream.sources.specs import Entropy, Input
 
 if TYPE_CHECKING:  # most runs have no table, and start sooner without these
     from buffon_stream.formats.table_options import TableSpec
-    from buffon_stream.formats.table_shapes import TableShape
+    from buffon_stream.session.stage_columns import RowPlan
 
 
 @dataclass(frozen=True)
@@ -78,19 +78,6 @@ class TableOutput:
     rejects: str | None = None  # the path of the file for the rows that are skipped
     blamed: Callable[[], AbstractContextManager[None]] = nullcontext  # points an error at a line
 
-    spec = property(lambda self: self.table and self.table.spec)
-    path = property(lambda self: self.table and self.table.path)
-    fresh = property(lambda self: self.table and self.table.fresh)
-    is_file = property(lambda self: bool(self.table and self.table.is_file))
-    is_folder = property(lambda self: bool(self.table and self.table.is_folder))
-    is_on_disk = property(lambda self: bool(self.table and self.table.is_on_disk))
-    is_fresh = property(lambda self: bool(self.table and self.table.is_fresh))
-    is_read_once = property(lambda self: bool(self.table and self.table.is_read_once))
-    to = property(lambda self: self.destinations[0].to if self.destinations else None)
-    format = property(lambda self: self.destinations[0].format if self.destinations else None)
-    separator = property(lambda self: self.destinations[0].separator if self.destinations else None)
-    backlog = property(lambda self: self.destinations[0].backlog if self.destinations else None)
-
 
 @dataclass(frozen=True)
 class Route:
@@ -100,19 +87,17 @@ class Route:
     destinations: tuple[Destination, ...] = ()
     count: int | None = None
     rate: float | None = None
-    rows: Rows | None = None
-    shape: TableShape | None = None
+    rows: RowPlan | None = None  # if it gives rows, and not plain samples
     blamed: Callable[[], AbstractContextManager[None]] = nullcontext  # points an error at a line
 
-    to = property(lambda self: self.destinations[0].to if self.destinations else None)
-    rotate = property(lambda self: self.destinations[0].rotate if self.destinations else None)
-    backlog = property(lambda self: self.destinations[0].backlog if self.destinations else None)
 
-    @property
-    def format(self) -> str:
-        if self.shape:
-            return self.shape.format
-        return (self.destinations and self.destinations[0].format) or "text"
+@dataclass(frozen=True)
+class FlowOutline:
+    """The outputs whose rows come from one origin, which run and recover together."""
+
+    key: str  # what a checkpoint calls the flow
+    table: Table | None  # the origin, unless the first output makes the rows itself
+    names: list[str]  # each after its feeder
 
 
 @dataclass(frozen=True)
@@ -136,14 +121,48 @@ class Pipeline:
         return [route.output for route in self.routes]
 
     @property
-    def destinations(self) -> dict[str, Any]:
-        """Where each output goes, by its name. It is known before tables are opened."""
-        routed = {route.output.name: route.to for route in self.routes}
-        return routed | {name: table.to for name, table in self.tables.items()}
+    def requests(self) -> dict[str, Route | TableOutput]:
+        """Every output by its name, each after its feeder. Those of rows may not be planned yet."""
+        of_samples = {route.output.name: route for route in self.routes if not route.rows}
+        return {**of_samples, **self.tables}
 
     @property
-    def rows(self) -> dict[str, Rows]:
-        return {route.output.name: route.rows for route in self.routes if route.rows}
+    def places(self) -> list[tuple[str, Any]]:
+        """Each path or address that an output writes, after the output's name."""
+        places = [(name, d.to) for name, o in self.requests.items() for d in o.destinations]
+        return places + [(name, o.rejects) for name, o in self.tables.items() if o.rejects]
+
+    def feeder_of(self, name: str) -> str | None:
+        """Name the output whose rows this one reads, if it reads an output."""
+        return self.tables[name].feeder if name in self.tables else None
+
+    @property
+    def flows(self) -> list[FlowOutline]:
+        """Group the outputs into flows.
+
+        A table on disk is read anew for each output that names it, so those do not hold each other
+        back. Any other table can be read only once, and all its readers are one flow.
+        """
+        by_key: dict[str, FlowOutline] = {}
+        by_name: dict[str, FlowOutline] = {}
+        for name in self.requests:
+            if (feeder := self.feeder_of(name)) is not None:
+                by_name[name] = by_name[feeder]
+            else:
+                table = self.tables[name].table if name in self.tables else None
+                key = f"table {table.name}" if table and not table.is_on_disk else f"output {name}"
+                by_name[name] = by_key.setdefault(key, FlowOutline(key, table, []))
+            by_name[name].names.append(name)
+        return list(by_key.values())
+
+    def refuse_unread_outputs(self) -> None:
+        """Refuse an output that has no destination, and that no other output reads."""
+        read = set(map(self.feeder_of, self.tables))
+        for name, request in self.requests.items():
+            if not request.destinations and name not in read:
+                raise UsageError(
+                    f'output {name!r} needs a place to go: add to = "FILE", or use serve'
+                )
 
     def live_inputs(self) -> dict[str, Input]:
         """Give the inputs with those from Python imported, which runs users' code."""

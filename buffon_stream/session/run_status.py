@@ -4,11 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from buffon_stream.runtime.entropy.dealers import Dealers
 from buffon_stream.runtime.segments import Spending
-from buffon_stream.session.output_flows import Flow, Meter
+from buffon_stream.session.output_meters import Meter
+from buffon_stream.session.stages import Stage
+
+if TYPE_CHECKING:
+    from buffon_stream.session.table_feeds import TableFeed
 
 STATS_VERSION = 1
 
@@ -19,9 +23,11 @@ class Status:
 
     meters: dict[str, Meter] = field(default_factory=dict)
     dealers: Dealers = field(default_factory=dict)
-    flows: list[Flow] = field(default_factory=list)
+    stages: dict[str, Stage] = field(default_factory=dict)  # of the outputs that have started
+    feeds: list[TableFeed] = field(default_factory=list)
     stream: int | None = None
     failures: dict[str, Exception] = field(default_factory=dict)
+    was_refused: bool = False  # whether an output could not start, as its table did not fit it
 
     def output_problems(self) -> dict[str, str]:
         """Say why each output that cannot move is held up, by the output's name."""
@@ -35,12 +41,13 @@ class Status:
     def stats(self) -> dict[str, Any]:
         """Give the run's totals, and each output's. Only a lone output has an overall mean."""
         overall, outputs = Spending(), {}
-        for flow in self.flows:
-            meter, spent = flow.meter, flow.producer.spent.per_sample()
+        meters = [meter for meter in self.meters.values() if not meter.was_finished]
+        for meter in meters:
+            spent = meter.spent.per_sample()
             overall.add(meter.samples, spent)
             figures = _figures(meter.samples, meter.mean, spent)
             outputs[meter.name] = figures | _of_rows(meter) | {"state": meter.state}
-        lone = self.flows[0].meter if len(self.flows) == 1 else Meter("")
+        lone = meters[0] if len(meters) == 1 else Meter("")
         return {
             "version": STATS_VERSION,
             "stream": self.stream,

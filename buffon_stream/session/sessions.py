@@ -81,8 +81,8 @@ class Session:
                 ending = SourceEnded(f"the tape {self.tape.path} ended")
             count = recorded if count is None else min(count, recorded)
         made = Producer(output, self.dealers, count, pool=self.pool, ending=ending, **placement)
-        if rows:  # a sink may yet move its start and count
-            rows.most = lambda: None if made.count is None else made.start + made.count
+        if rows:  # a resume may yet move its start and count
+            rows.first, rows.most = lambda: made.start, lambda: made.count
         return made
 
 

@@ -2,14 +2,14 @@
 
 Such rows exist nowhere else, and a checkpoint must not hold them, since they are raw. So a cancel
 is held back. The sources are stopped first, and the rows that they had sent are then written with
-no regard for a rate. All other outputs are cancelled at once. The wait ends when the rows are
+no regard for a rate. All other flows are cancelled at once. The wait ends when the rows are
 written, when nothing has moved for some seconds, or after `LONGEST_STOP`. Rows that are lost even
 so are counted in a warning.
 """
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
 
@@ -21,32 +21,32 @@ from buffon_stream.runtime import background_compiling
 from buffon_stream.runtime.nurseries import background_tasks
 from buffon_stream.runtime.time_slicing import in_thread
 from buffon_stream.session import output_health
-from buffon_stream.session.output_flows import Flow
+from buffon_stream.session.flows import Flow
 from buffon_stream.session.pipeline_routes import Pipeline
 
 if TYPE_CHECKING:
-    from buffon_stream.sources.tables.table_source import TableSource
+    from buffon_stream.session.table_feeds import TableFeed
 
 LONGEST_STOP = 30.0  # seconds, however steadily a slow consumer takes the last rows
 _LOOK_SECONDS = 0.1
 
 
 class Stop:
-    """What a cancel does to each output of one run.
+    """What a cancel does to each flow of one run.
 
-    `readers` has the tables whose rows would be lost, by the name of their output. Those outputs
-    write what was taken, and all others are cancelled at once.
+    `feeds` are the tables whose rows would be lost. Their flows write what was taken, and all
+    others are cancelled at once.
     """
 
-    def __init__(self, readers: Mapping[str, TableSource]) -> None:
-        self._readers = readers
+    def __init__(self, feeds: Collection[TableFeed]) -> None:
+        self._feeds = feeds
         self._scopes: dict[Flow, trio.CancelScope] = {}
         self._is_asked = False
         self._has_ended = trio.Event()
 
     async def guard(self, run: Callable[[], Awaitable[None]]) -> None:
         """Call `run`, and let a cancel reach it only once it has had its chance to wind down."""
-        if not self._readers:
+        if not self._feeds:
             return await run()
         shield = trio.CancelScope(shield=True)
 
@@ -77,7 +77,7 @@ class Stop:
             yield
 
     def _tell(self, flow: Flow) -> None:
-        if flow.meter.name in self._readers:
+        if flow.feed in self._feeds:
             flow.wind_down()
         else:
             self._scopes[flow].cancel()
@@ -90,11 +90,12 @@ class Stop:
         for flow in self._scopes:
             self._tell(flow)
         async with trio.open_nursery() as nursery:
-            for reader in self._readers.values():
-                nursery.start_soon(in_thread, reader.stop)
+            for feed in self._feeds:
+                nursery.start_soon(in_thread, feed.source.stop)
         written, moved_at = 0, trio.current_time()
         while not self._has_ended.is_set():
-            before, written = written, sum(flow.sink.samples for flow in self._scopes)
+            sinks = [delivery.sink for flow in self._scopes for delivery in flow.deliveries]
+            before, written = written, sum(sink.samples for sink in sinks)
             if written != before or not self._scopes or background_compiling.is_under_way():
                 moved_at = trio.current_time()
             elif trio.current_time() - moved_at > output_health.STALL_SECONDS:
@@ -104,17 +105,17 @@ class Stop:
 
 
 def warn_of_lost_rows(pipeline: Pipeline, flow: Flow) -> None:
-    """Say so if a stopped output has not kept every row that it took from a pipe or a command."""
-    name = flow.meter.name
-    table = pipeline.tables.get(name)
-    if flow.meter.state != "stopped" or not table or not table.is_read_once:
+    """Say so if a stopped flow has not kept every row that it took from a pipe or a command."""
+    stopped = [each for each in flow.deliveries if each.meter.state == "stopped"]
+    if flow.failure or not stopped or not flow.feed or not flow.feed.table.is_read_once:
         return
-    lost = pipeline.rows[name].given
-    if flow.sink.files and not pipeline.path:
+    if not pipeline.path and stopped[0].sink.files:
+        lost = flow.feed.rows_read
         cause = "an unfinished file is removed. To keep them, write to a pipe or use a pipeline"
     else:
-        lost -= flow.meter.samples
-        cause = f"output {name!r} could not write them in time"
+        last = min(stopped, key=lambda delivery: delivery.position)
+        lost = flow.feed.offset - max(last.position, flow.keeper.safe_offset)
+        cause = f"output {last.meter.name!r} could not write them in time"
     if lost > 0:
         log.warning(
             "the stop lost at least %s of the rows that were taken from the table, because %s",

@@ -20,7 +20,7 @@ from buffon_stream.graph.nodes import Node
 from buffon_stream.planner.stream_versions import for_stream, takes_flips
 from buffon_stream.runtime.entropy.tapes import read_head
 from buffon_stream.runtime.segments import Output
-from buffon_stream.session.pipeline_routes import Pipeline
+from buffon_stream.session.pipeline_routes import Pipeline, Route
 from buffon_stream.session.sessions import Options
 from buffon_stream.sources.specs import Entropy, Input
 
@@ -34,7 +34,8 @@ def _warn_of_a_variable(seed: str | None) -> None:
         log.warning(
             "the seed looks like a variable, such as ${SEED}, but no variable is expanded here. "
             "That very text is the seed, so every run that has it draws the same samples. "
-            'Let a shell fill it in, as in --seed "$SEED", or leave the seed out'
+            "In a pipeline, add version = 2 at the top. Or let a shell fill it in, as in "
+            '--seed "$SEED"'
         )
 
 
@@ -45,14 +46,14 @@ def _is_device(path: str) -> bool:
         return False
 
 
-def _default_version(outputs: Sequence[Output], entropy: Entropy) -> int:
+def _default_version(outputs: Sequence[Output], entropy: Entropy, file_version: int) -> int:
     """Choose the version for a run that names none.
 
     A run that can be repeated must give the same samples for ever, so it keeps version 1. Tables
     came after version 2, and use that. Beside other outputs they take the version of those, so that
-    adding a table does not change them.
+    adding a table does not change them. A pipeline file of version 2 always has version 2.
     """
-    if all(output.root.gives_rows for output in outputs):
+    if file_version > 1 or all(output.root.gives_rows for output in outputs):
         return 2
     can_repeat = entropy.seed is not None or (entropy.path and not _is_device(entropy.path))
     return 1 if can_repeat or not any(o.estimates or takes_flips(o.root) for o in outputs) else 2
@@ -63,27 +64,33 @@ def _replan(recipe: Callable[[], Node], version: int, bits_are_dear: bool) -> No
     return for_stream(recipe(), version, bits_are_dear)
 
 
+def _with_estimates(output: Output, inputs: Mapping[str, Input]) -> Output:
+    estimates = {name for name, coin in inputs.items() if coin.estimates}
+    return replace(output, estimates=output.root.inputs & estimates)
+
+
 def settled(
     outputs: Sequence[Output],
     entropy: Entropy,
     options: Options,
     resumed: int | None = None,
     inputs: Mapping[str, Input] | None = None,
+    file_version: int = 1,
 ) -> tuple[list[Output], Entropy]:
     """Choose the version, and give the outputs as planned for it and the entropy that names it.
 
     `resumed` is the version in the checkpoint that the run goes on from, if there is one.
     """
-    _warn_of_a_variable(entropy.seed)
-    estimates = {name for name, coin in (inputs or {}).items() if coin.estimates}
-    outputs = [replace(output, estimates=output.root.inputs & estimates) for output in outputs]
+    if file_version == 1:
+        _warn_of_a_variable(entropy.seed)
+    outputs = [_with_estimates(output, inputs or {}) for output in outputs]
     stored, holder, bits_are_dear = resumed, "checkpoint", not entropy.is_keyed
     if options.replay:
         stored, sequential = read_head(Path(options.replay))
         holder, bits_are_dear = "tape", "flip" in sequential
     if stored and entropy.stream not in (None, stored):
         raise UsageError(f"the {holder} holds stream version {stored}, not {entropy.stream}")
-    version = stored or entropy.stream or _default_version(outputs, entropy)
+    version = stored or entropy.stream or _default_version(outputs, entropy, file_version)
     planned = [
         replace(
             output,
@@ -96,14 +103,21 @@ def settled(
 
 
 def settled_pipeline(pipeline: Pipeline, options: Options, resumed: int | None = None) -> Pipeline:
-    """Give a pipeline whose outputs are planned for its stream version."""
-    if pipeline.tables.keys() - pipeline.rows.keys():  # it is only looked at, so headers will do
-        from buffon_stream.session.table_opening import open_tables, with_table_routes
+    """Give a pipeline whose outputs are all planned, and for its stream version."""
+    if len(pipeline.routes) < len(pipeline.requests):  # it is only looked at, and not run
+        from buffon_stream.session.stage_planning import planned_without_waiting  # slow to import
 
-        with open_tables(pipeline) as readers:
-            pipeline = with_table_routes(pipeline, readers)
+        pipeline = planned_without_waiting(pipeline)
     outputs, entropy = settled(
-        pipeline.outputs, pipeline.entropy, options, resumed, pipeline.inputs
+        pipeline.outputs, pipeline.entropy, options, resumed, pipeline.inputs, pipeline.version
     )
     routes = [replace(r, output=o) for r, o in zip(pipeline.routes, outputs, strict=True)]
     return replace(pipeline, routes=routes, entropy=entropy)
+
+
+def settled_route(route: Route, pipeline: Pipeline) -> Route:
+    """Plan one more output for the stream version that its pipeline has settled on."""
+    assert pipeline.entropy.stream
+    output = _with_estimates(route.output, pipeline.inputs)
+    root = for_stream(output.root, pipeline.entropy.stream, not pipeline.entropy.is_keyed)
+    return replace(route, output=replace(output, root=root))

@@ -88,7 +88,6 @@ def test_a_table_does_not_change_the_other_outputs(people):
         ('machine = "flip"', None, "cannot have the key 'machine'"),
         ('[outputs.b]\ntable = "tt"', None, "no table 'tt'"),
         ('[outputs.b]\nkeep = "1/2"', None, "needs a table"),
-        ('[outputs.b]\ntable = "t"\nto = "b.csv"', 'command = ["cat", "t.csv"]', "only once"),
         ('[inputs.x]\npath = "-"', 'path = "-"', "only once"),
         ('[outputs.b]\nmachine = "flip"\nto = "t.csv"', None, "which is the table"),
         ('[outputs.b]\ntable = "t"\nto = "t.csv"', 'command = ["cat", "t.csv"]', "would write"),

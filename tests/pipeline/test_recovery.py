@@ -131,7 +131,7 @@ def test_an_input_that_grew_goes_on_from_its_old_end(here):
         ("coin.txt", "0", "1", "coin.txt has changed"),
         ("a.txt", "1", "0", "a.txt: it has changed"),
         ("p.toml.checkpoint", '"epoch": 0', '"epoch": 1', "is damaged"),
-        ("p.toml.checkpoint", 'checkpoint": 3', 'checkpoint": 4', "later release"),
+        ("p.toml.checkpoint", 'checkpoint": 4', 'checkpoint": 5', "later release"),
     ],
 )
 def test_a_change_is_refused(name, old, new, message, here):

@@ -148,7 +148,7 @@ def test_two_seeded_runs_at_once_are_warned(here):
 def test_the_folder_of_a_checkpoint_is_made(here):
     pipeline(5, to="-", top='checkpoint = "state/cp"\nentropy.seed = 1')
     assert [len(buffon_here("run", "p.toml", "--resume").stdout) for _ in range(2)] == [10, 0]
-    assert json.loads((here / "state/cp").read_text())["buffon_checkpoint"] == 3
+    assert json.loads((here / "state/cp").read_text())["buffon_checkpoint"] == 4
 
 
 def test_a_resume_without_a_checkpoint_sends_nothing(here):

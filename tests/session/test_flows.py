@@ -11,14 +11,15 @@ from buffon_stream.runtime.entropy.dealers import KeyedDealer, dealing
 from buffon_stream.runtime.entropy.keys import Keys
 from buffon_stream.runtime.producer import Producer
 from buffon_stream.runtime.segments import Output
-from buffon_stream.session.output_flows import Flow, Meter
+from buffon_stream.session.flows import Flow
+from buffon_stream.session.output_meters import Meter
 
 
 async def flow_for(seconds, consumer, meter, rate=None):
     async with dealing(dealers := {"flip": KeyedDealer(Keys("1"))}):
         producer = Producer(Output("a", graph("flip")), dealers)
         with trio.move_on_after(seconds):
-            await Flow(producer, PythonSink(consumer), meter, rate).run()
+            await Flow.lone(producer, PythonSink(consumer), meter, rate).run()
 
 
 async def test_a_rate_holds_on_a_loop_that_is_often_late(autojump_clock):

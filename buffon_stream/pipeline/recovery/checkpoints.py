@@ -2,7 +2,7 @@
 
 A checkpoint makes three promises. Each file holds, durably, all that its mark says. Of a source
 that may repeat, no bit beyond its `position` has gone into a sample that cannot be taken back.
-And no sample beyond the mark of a pipe or a socket has been sent there. `resuming.py` keeps them.
+And no sample beyond the mark of a pipe or a socket has been sent there.
 
 The file is JSON with a version and a digest of its state. It is replaced in one step, so a crash
 leaves the old checkpoint or the new one. It holds no seed, password or cell of a table. The names
@@ -22,10 +22,11 @@ from buffon_stream.errors import UsageError, reason
 from buffon_stream.file_access.durability import Checksum
 from buffon_stream.planner.stream_versions import VERSIONS
 from buffon_stream.runtime.snapshots import Snapshot
+from buffon_stream.session.stages import StagePlace
 from buffon_stream.sinks.protocol import Mark
 
-# Version 2 lacks `tables`. Version 1 also lacks the fields that are marked (2).
-CHECKPOINT_VERSION = 3
+# A number in brackets is the version that added a field. Version 3 added `tables`.
+CHECKPOINT_VERSION = 4
 _Count = Annotated[int, msgspec.Meta(ge=0)]
 
 
@@ -40,6 +41,7 @@ class SourceState(msgspec.Struct):
     stamp: tuple[int, ...] = ()  # (2) its inode and times. While they stay, it has not changed
     has_grown: bool = False  # (2) if so, its readers' samples cannot be made again
     is_suspect: bool = False  # (2) it failed a health test, so a resume tests it from its start
+    settings: str = ""  # (4) a digest of those that decide its bits
 
 
 class RowsDigest(msgspec.Struct, frozen=True):
@@ -54,22 +56,64 @@ class TableState(msgspec.Struct):
 
     position: dict[str, Any] | None = None  # in a file, as `TableSource.position` gives it
     digest: RowsDigest = RowsDigest()  # of a pipe's or a command's rows, up to the mark
-    columns: str = ""  # a digest of those that a file's rows were written under
+    columns: str = ""  # only version 3 has it here, and not with the destination
+
+
+class Recipe(msgspec.Struct):
+    """Digests of what decides one output's rows."""
+
+    origin: str  # its table or its feeder
+    formulas: str
+    repeats: bool = True  # whether its rows can be made again. Once false, it stays so
+
+
+class DestinationState(msgspec.Struct):
+    """One place that an output writes. Its mark is kept under the same key."""
+
+    output: str
+    place: str  # a digest of its path or address
+    settings: str  # a digest of its format and rotation
+    origin: _Count = 0  # the offset in its flow at which its mark counts 0
+    columns: str | None = ""  # a digest of those of a file's rows. None if version 2 began it
+
+
+class Cut(msgspec.Struct, frozen=True):
+    """One place through all the stages of a flow."""
+
+    offset: _Count = 0
+    stages: dict[str, StagePlace] = {}
+    rejects: dict[str, Mark] = {}  # by the destination's key
+
+
+class FlowState(msgspec.Struct):
+    """How far a flow has come. Its spool may hold a later cut."""
+
+    cut: Cut = msgspec.field(default_factory=Cut)
+    is_spooled: bool = False
+    kept_from: _Count = 0  # the spool has every row from this offset up to the cut
 
 
 class Checkpoint(msgspec.Struct):
-    """The state of a whole run. Outputs and sources are under their names."""
+    """The state of a whole run. Outputs and sources are under their names.
 
-    pipeline: str  # a digest of all that decides the samples and their files
+    A destination's key is its output's name, with a number after it for all but the first.
+    """
+
+    pipeline: str = ""  # before version 4, a fingerprint of the whole pipeline
     epoch: _Count = 0  # how many times the run was resumed
     has_grown: bool = False  # version 1 did not say which input had
-    outputs: dict[str, Mark] = {}
-    done: list[str] = []  # the outputs that have ended well
+    outputs: dict[str, Mark] = {}  # by the destination's key
+    done: list[str] = []  # the destinations that have ended well
     sources: dict[str, SourceState] = {}
     stream: int = 1  # (2) the stream's version
-    counts: dict[str, _Count | None] = {}  # (2) version 1 has them in the digest
-    snapshots: dict[str, Snapshot] = {}  # (2) each at or before its output's mark
-    tables: dict[str, TableState] = {}  # by the output's name
+    counts: dict[str, _Count | None] = {}  # (2) version 1 has them in the fingerprint
+    snapshots: dict[str, Snapshot] = {}  # (2) each at or before all that its output's readers need
+    tables: dict[str, TableState] = {}  # by the name of an output that reads the table
+    run: str = ""  # (4) a random number, which is in the names of its spool's files
+    recipes: dict[str, Recipe] = {}  # (4)
+    destinations: dict[str, DestinationState] = {}  # (4)
+    flows: dict[str, FlowState] = {}  # (4)
+    snapshot_places: dict[str, StagePlace] = {}  # (4)
 
 
 def _digest(state: object) -> str:
@@ -88,7 +132,7 @@ def load(path: Path) -> Checkpoint:
         with path.open("rb") as file:
             whole = json.loads(file.read(1 << 26))
         versions = whole["buffon_checkpoint"], whole["stream"]
-        if versions[0] not in (1, 2, CHECKPOINT_VERSION) or versions[1] not in VERSIONS:
+        if versions[0] not in range(1, CHECKPOINT_VERSION + 1) or versions[1] not in VERSIONS:
             raise UsageError(
                 f"the checkpoint {path} has versions {versions}: it needs a later release"
             )

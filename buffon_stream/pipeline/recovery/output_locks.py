@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import itertools
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -21,10 +21,11 @@ from buffon_stream.errors import UsageError
 from buffon_stream.file_access.durability import draft_of, make_folder_for, open_locked
 from buffon_stream.platforms.files import open_file, try_lock
 from buffon_stream.platforms.streams import is_null
-from buffon_stream.session.output_sinks import files_of_table, sinks_of
-from buffon_stream.session.pipeline_routes import Pipeline
+from buffon_stream.session.output_sinks import stand_in_sinks
+from buffon_stream.session.pipeline_routes import Pipeline, Table
 from buffon_stream.session.sessions import Options
 from buffon_stream.sinks.output_files import OutputFiles, refuse_other_writers
+from buffon_stream.sinks.protocol import Sink
 from buffon_stream.sources.same_source import file_identity, is_regular_file
 
 
@@ -39,11 +40,16 @@ def _identity(path: str | Path) -> object:
     return file_identity("/dev/stdout") if is_regular_file("/dev/stdout") else "-"
 
 
-def refuse_clashes(pipeline: Pipeline, options: Options, reports: Sequence[Any] = ()) -> None:
-    """Refuse a run in which two things write one file, or a file that the run reads."""
+def refuse_clashes(
+    pipeline: Pipeline, options: Options, reports: Sequence[Any] = (), looks_at_locks: bool = True
+) -> None:
+    """Refuse a run in which two things write one file, or a file that the run reads.
+
+    If it `looks_at_locks`, so is one whose files another run is writing.
+    """
     read: list[tuple[str, Any]] = [
         *((f"input {name}", coin.path) for name, coin in pipeline.inputs.items()),
-        *(("the table that is read", table.path) for table in pipeline.tables.values()),
+        *(("the table that is read", table.path) for table in _tables(pipeline)),
         ("the entropy source", pipeline.entropy.path),
         ("the tape", options.replay),
         ("the pipeline", pipeline.path),
@@ -52,7 +58,7 @@ def refuse_clashes(pipeline: Pipeline, options: Options, reports: Sequence[Any] 
     checkpoint = pipeline.checkpoint
     beside = [checkpoint, draft_of(checkpoint), _lock_of(checkpoint)] if checkpoint else []
     written: list[tuple[str, Any]] = [
-        *((f"output {name!r}", to) for name, to in pipeline.destinations.items()),
+        *((f"output {name!r}", to) for name, to in pipeline.places),
         ("the tape", options.record),
         ("the tape", options.record and draft_of(Path(options.record))),
         *(("the checkpoint", path) for path in beside),
@@ -64,8 +70,9 @@ def refuse_clashes(pipeline: Pipeline, options: Options, reports: Sequence[Any] 
         for role, path in written
         if isinstance(path, str | os.PathLike) and not is_null(path) and not is_address(str(path))
     ]
-    files = {name: files_of_table(name, table) for name, table in pipeline.tables.items()}
-    files = {name: sink.files for name, sink in sinks_of(pipeline).items()} | files
+    sinks = stand_in_sinks(pipeline)
+    _refuse_shared_places(sinks)
+    files = [(name, sink.files) for name, sink in sinks if sink.files]
     _refuse_files_in_folders(pipeline, files)
     owners = {file_identity(path): role for role, path in read}
     for role, path in written:
@@ -73,20 +80,34 @@ def refuse_clashes(pipeline: Pipeline, options: Options, reports: Sequence[Any] 
             place = "standard output" if path == "-" else path
             raise UsageError(f"{role} would write to {place}, which is {owner}")
         owners[_identity(path)] = role
-    for role, path in _parts(files, written):
+    for role, path in _parts(files, written, looks_at_locks):
         if (owner := owners.setdefault(_identity(path), role)) != role:
             raise UsageError(f"{role} would write to {path}, which is {owner}")
-    for role, path in written:
+    for role, path in written if looks_at_locks else ():
         if role != "the checkpoint" and path not in STANDARD_OUTPUT and "\0" not in str(path):
             refuse_other_writers(path)
 
 
-def _refuse_files_in_folders(pipeline: Pipeline, files: Mapping[str, OutputFiles | None]) -> None:
+def _tables(pipeline: Pipeline) -> list[Table]:
+    return [output.table for output in pipeline.tables.values() if output.table]
+
+
+def _refuse_shared_places(sinks: Sequence[tuple[str, Sink]]) -> None:
+    """Refuse two sinks for one place that is no file, such as a Redis stream."""
+    owners: dict[str, str] = {}
+    for name, sink in sinks:
+        if (place := sink.exclusive_place) in owners:
+            raise UsageError(f"outputs {owners[place]!r} and {name!r} would both write {place}")
+        if place:
+            owners[place] = name
+
+
+def _refuse_files_in_folders(pipeline: Pipeline, files: Sequence[tuple[str, OutputFiles]]) -> None:
     """Refuse an output inside a folder that is read, as it could replace a part or become one."""
-    folders = [str(table.path) for table in pipeline.tables.values() if table.is_folder]
+    folders = [str(table.path) for table in _tables(pipeline) if table.is_folder]
     folders += [coin.folder for coin in pipeline.inputs.values() if coin.folder]
-    for (name, own), folder in itertools.product(files.items(), folders):
-        if own and Path(os.path.realpath(own.path)).is_relative_to(os.path.realpath(folder)):
+    for (name, own), folder in itertools.product(files, folders):
+        if Path(os.path.realpath(own.path)).is_relative_to(os.path.realpath(folder)):
             raise UsageError(
                 f"output {name!r} would write to {own.path}, which is inside {folder}, and the run "
                 "reads that. Name a file outside that folder"
@@ -94,14 +115,14 @@ def _refuse_files_in_folders(pipeline: Pipeline, files: Mapping[str, OutputFiles
 
 
 def _parts(
-    files: Mapping[str, OutputFiles | None], written: Sequence[tuple[str, Any]]
+    files: Sequence[tuple[str, OutputFiles]],
+    written: Sequence[tuple[str, Any]],
+    looks_at_locks: bool,
 ) -> Iterator[tuple[str, Path]]:
     """Yield the parts and drafts of each output that exist, or that something else would make."""
-    for name, own in files.items():
-        if own is None:
-            continue
+    for name, own in files:
         named = (own.path.with_name(os.path.basename(path) or "_") for _, path in written)
-        for path in [*own.existing(), *named]:
+        for path in [*(own.existing() if looks_at_locks else ()), *named]:
             if own.part_number(path.name) is not None:
                 yield f"output {name!r}", path
 

@@ -98,17 +98,12 @@ class TableTask(OperationTask):
 
     rows_at_once = _ROWS_AT_ONCE
     _rest: Batch | None = None
-    _read = 0
 
     async def make(self, count: int) -> Any:
         table = self.feeds[0]
         assert isinstance(table.channel, Channel)
-        while self._rest is None or not len(self._rest):
-            batch = await table.channel.take(count)
-            self._rest = batch[max(self.runner.made - self._read, 0) :]  # a resumed run's are done
-            self._read += len(batch)
-            if not len(batch):
-                break
+        if self._rest is None or not len(self._rest):
+            self._rest = await table.channel.take(count)
         rows, self._rest = self._rest[: self.rows_at_once], self._rest[self.rows_at_once :]
         changed = await self._work(len(rows), self.runner.answer, rows)
         if self._failure:

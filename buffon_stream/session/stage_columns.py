@@ -1,0 +1,51 @@
+"""The columns of a flow's rows, as each stage is given them and as it leaves them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from buffon_stream.connectors.connector import Destination, is_address
+from buffon_stream.formats.batches import Layout
+from buffon_stream.formats.table_shapes import TableShape
+from buffon_stream.session.table_changes import Changes
+
+
+@dataclass(frozen=True)
+class StageColumns:
+    """The columns of a flow's origin, and what the stages so far have set and dropped."""
+
+    names: tuple[str, ...] = ()
+    layout: Layout | None = None
+    set_names: tuple[str, ...] = ()
+    dropped: frozenset[str] = frozenset()
+
+    def after(self, changes: Changes) -> StageColumns:
+        """Give the columns that one more stage leaves. It may set a name that was dropped."""
+        set_names = tuple(dict.fromkeys([*self.set_names, *changes.set_names]))
+        dropped = self.dropped.difference(changes.set_names).union(changes.drop)
+        return replace(self, set_names=set_names, dropped=dropped)
+
+    def shape(self, destination: Destination | None = None) -> TableShape:
+        """Give the shape in which a destination writes these columns. With none, all are kept."""
+        destination = destination or Destination("-", format="csv")
+        path = None if destination.to == "-" or is_address(destination.to) else destination.to
+        columns = self.names, self.layout, self.set_names, self.dropped
+        how = destination.format, destination.separator, destination.is_separator_optional
+        return TableShape.of(*columns, path, *how)
+
+    @property
+    def visible(self) -> list[str]:
+        """The names that the next stage can read."""
+        return self.shape().columns if self.set_names or self.dropped else list(self.names)
+
+
+@dataclass(frozen=True)
+class RowPlan:
+    """What an output of rows does to the columns that it is given."""
+
+    given: StageColumns
+    changes: Changes  # with each name spelt as its column is
+
+    @property
+    def columns(self) -> StageColumns:
+        return self.given.after(self.changes)
