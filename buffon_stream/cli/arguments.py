@@ -212,6 +212,10 @@ def _add_pipeline_commands(commands: Any) -> None:
     parser.add_argument("--metrics-file", metavar="PATH", help="keep the metrics in a file")
     _add_token_flag(parser)
 
+    text = "report every error in a pipeline, without running it"
+    parser = commands.add_parser("check", help=text, description=text)
+    parser.add_argument("pipeline", metavar="PIPELINE")
+
     text = "stream a pipeline's outputs over HTTP"
     parser = commands.add_parser("serve", help=text, description=text)
     parser.add_argument("pipeline", metavar="PIPELINE")
@@ -266,12 +270,12 @@ def _parser() -> tuple[_Parser, dict[str, Any]]:
         _add_pairs(
             commands.choices[name], "--machine", "MODULE:FUNCTION", "load a machine of your own"
         )
-    for name in ("run", "serve", "explain"):
+    for name in ("run", "serve", "check", "explain"):
         text = "replace one key of the pipeline, as in outputs.noisy.rate=50"
         commands.choices[name].add_argument(
             "--set", action="append", default=[], metavar="KEY=VALUE", help=text
         )
-    for name in ("sample", "apply", "run", "serve", "explain"):
+    for name in ("sample", "apply", "run", "serve", "check", "explain"):
         commands.choices[name].add_argument(
             "--log-format",
             choices=list(LOG_FORMATS),

@@ -17,6 +17,7 @@ from buffon_stream.cli.run_until_stopped import execute
 from buffon_stream.cli.settings import require_writable
 from buffon_stream.errors import UsageError, import_extra, log
 from buffon_stream.file_access.durability import write_atomically
+from buffon_stream.pipeline.config.documents import pointed_keys
 from buffon_stream.pipeline.config.loading import load_pipeline
 from buffon_stream.pipeline.recovery.output_locks import refuse_clashes
 from buffon_stream.server.metrics import exposition
@@ -93,7 +94,14 @@ def main(arguments: argparse.Namespace) -> int:
             raise UsageError(f"--metrics takes PORT or HOST:PORT, not {arguments.metrics!r}")
         server = open_server(host.strip("[]") or "127.0.0.1", int(port), arguments.token_file)
         watchers.append(server.serve_status)
-    code, status = execute(pipeline, options, arguments.stats, watchers)
+    try:
+        code, status = execute(pipeline, options, arguments.stats, watchers)
+    except UsageError as error:
+        if not pointed_keys(error):
+            raise
+        from buffon_stream.pipeline.config.checking import with_other_errors  # slow to import
+
+        raise with_other_errors(error, arguments.pipeline, arguments.set) from None
     if arguments.summary:
         _print_summary(status)
     return code

@@ -158,7 +158,7 @@ class Document:
                 lines.setdefault(keys, number)
         return lines
 
-    def _line_of(self, keys: Keys) -> int | None:
+    def line_of(self, keys: Keys) -> int | None:
         """Find the first line that shares the most leading keys with these."""
         return next(filter(None, map(self._lines.get, _leading(keys))), None)
 
@@ -170,7 +170,7 @@ class Document:
         if flag := self._flag_of(keys):
             return flag
         where = str(self.path)
-        if line := self._line_of(keys):
+        if line := self.line_of(keys):
             where += f", line {line}"
         if keys:
             where += f", {'.'.join(keys)}"
@@ -210,7 +210,7 @@ class Document:
         error = UsageError(problem) if isinstance(problem, str) else problem
         keys = self._point(error, keys)
         self._unsound.update([(), *_leading(keys)])
-        line = 0 if self._flag_of(keys) else self._line_of(keys) or 0
+        line = 0 if self._flag_of(keys) else self.line_of(keys) or 0
         self._problems.setdefault(str(error), (line, error))
         if len(self._problems) == _MOST_PROBLEMS:
             enough = UsageError(f"{self.path} was read no further than {_MOST_PROBLEMS} errors")
@@ -247,10 +247,10 @@ class Document:
                 return [k for k in graphlib.TopologicalSorter(left).static_order() if k in left]
             except graphlib.CycleError as error:
                 members = error.args[1][:0:-1]
-            first = members.index(min(members, key=lambda keys: self._line_of(keys) or 0))
+            first = members.index(min(members, key=lambda keys: self.line_of(keys) or 0))
             members = members[first:] + members[:first]
             names = " -> ".join(keys[1] for keys in [*members, members[0]])
-            places = (self._flag_of(keys) or f"line {self._line_of(keys)}" for keys in members)
+            places = (self._flag_of(keys) or f"line {self.line_of(keys)}" for keys in members)
             problem = f"the {noun} form a cycle: {names[:300]} ({', '.join(places)[:300]})"
             self.note(members[0], problem)
             for keys in members:

@@ -53,7 +53,10 @@ def load_pipeline(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -
     Raise a UsageError that gives every mistake with its line.
     """
     loader = Loader(path, overrides)
-    loader.document.raise_problems()
+    if not loader.document.is_sound():
+        from buffon_stream.pipeline.config.checking import Checker  # slow to import
+
+        Checker(loader).document.raise_problems()
     return loader.pipeline
 
 
