@@ -19,8 +19,8 @@ _LONGEST = 2000  # characters. Converting digits to an integer takes quadratic t
 _LARGEST = 1 << 62
 _UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 _SMALLEST_PART = 256  # bytes
-_SECONDS = {"ms": Fraction(1, 1000), "s": 1, "sec": 1, "second": 1, "min": 60, "minute": 60}
-_SECONDS |= {"h": 3600, "hour": 3600, "d": 86400, "day": 86400}
+_SECONDS: dict[str, int | Fraction] = {"ms": Fraction(1, 1000), "s": 1, "sec": 1, "second": 1}
+_SECONDS |= {"min": 60, "minute": 60, "h": 3600, "hour": 3600, "d": 86400, "day": 86400}
 _TIME = re.compile(rf"([\d_.]++) *+({'|'.join(_SECONDS)})s?", re.I | re.A)
 _LONGEST_TIME = 10**9  # seconds
 

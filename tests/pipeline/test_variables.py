@@ -145,6 +145,12 @@ def test_no_message_shows_a_seed_or_a_password(line, here, monkeypatch):
     assert "lily" not in errors
 
 
+def test_a_password_that_is_a_common_word_does_not_give_itself_away(monkeypatch):
+    monkeypatch.setenv("PASSWORD", "address")
+    text = 'version = 2\noutputs.a = {machine = "1/2", to = "zmq://me:${PASSWORD}@host"}'
+    assert "'zmq://***@host' is not an address" in refusal(text)
+
+
 def test_no_file_that_a_run_leaves_shows_the_seed(here, monkeypatch):
     monkeypatch.setenv("SEED", "tiger-lily")
     loaded(DICE.replace('"-"', '"a.txt"'))

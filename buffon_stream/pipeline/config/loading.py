@@ -232,7 +232,7 @@ class Loader:
             self._read(partial(self._rows_named, keys), table.table, *keys, "table")
             source = self._read(partial(ColumnOfRows, table.table), column, *keys, "column")
             source, column = source or ColumnOfRows(table.table), None
-        how = {"column": column, "format": table.format}
+        how: dict[str, Any] = {"column": column, "format": table.format}
         for end, given in ("min", table.min), ("max", table.max):
             if (bound := self._read(read_formula, given, *keys, end)) is not None:
                 how[end] = bound
@@ -302,7 +302,7 @@ class Loader:
         if not gives_rows:
             output = self._samples(name, table) if has_known_keys or "machine" in value else None
             places = self._destinations(table, not output or output.root.is_coin, *keys)
-            return output and Route(output, places, count, rate, blamed=blamed)
+            return Route(output, places, count, rate, blamed=blamed) if output else None
         self._read(partial(self._rows_named, keys), table.table, *keys, "table")
         if "table" not in value and not table.set and document.is_sound(*keys):
             document.note(keys, "it needs a table, or columns to set")

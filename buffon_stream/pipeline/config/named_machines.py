@@ -17,7 +17,7 @@ from buffon_stream.language.expressions import Expression, Graph, expression
 from buffon_stream.language.syntax.parser import parse
 from buffon_stream.machines.custom import Custom
 from buffon_stream.pipeline.config import schema
-from buffon_stream.pipeline.config.documents import Document
+from buffon_stream.pipeline.config.documents import Document, Keys
 from buffon_stream.pipeline.config.sections import read_section
 from buffon_stream.pipeline.config.user_code import require_module
 from buffon_stream.planner.scope import Scope, require_free_name
@@ -83,7 +83,7 @@ class Machines:
         document, formulas = self._document, self.formulas
         for name, value in machines.items():
             self._read(name, value)
-        needs = {
+        needs: dict[Keys, list[Keys]] = {
             ("machines", name): [("machines", n) for n in formula.names() if n in formulas]
             for name, formula in formulas.items()
         }

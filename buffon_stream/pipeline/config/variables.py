@@ -21,13 +21,16 @@ _SECRET_NAME = re.compile(r"seed|pass|pwd(?<!^pwd)|secret|token|credential", re.
 _SEED = "entropy", "seed"
 
 
-def _is_secret(variable: re.Match[str], keys: Keys) -> bool:
-    """Say whether a variable may hold a seed or a password, by its name or by where it stands."""
-    if keys == _SEED or _SECRET_NAME.search(variable["name"]):
-        return True
+def _needs_hiding(variable: re.Match[str], value: str, keys: Keys) -> bool:
+    """Say whether a variable may hold a seed or a password that a message could show.
+
+    The login of an address is hidden in any case, unless odd characters disguise where it ends.
+    """
     before, after = variable.string[: variable.start()], variable.string[variable.end() :]
     around = _VARIABLE.sub("1", before[-1000:]), _VARIABLE.sub("1", after[:1000])
-    return "\0" not in hide_passwords("\0".join(around)) and "@" in after
+    if ("@" in after or before.endswith("=")) and "\0" not in hide_passwords("\0".join(around)):
+        return not value.isalnum() or keys == _SEED
+    return keys == _SEED or bool(_SECRET_NAME.search(variable["name"]))
 
 
 def _filled_text(document: Document, text: str, keys: Keys) -> str:
@@ -41,7 +44,7 @@ def _filled_text(document: Document, text: str, keys: Keys) -> str:
                 "For the text ${ itself, write $${"
             )
         value = os.environ.get(name)
-        if value and _is_secret(variable, keys):
+        if value and _needs_hiding(variable, value, keys):
             keep_secret(value, f"${{{name}}}")
         if not value and default is not None:
             value = default.replace("$$", "$")
