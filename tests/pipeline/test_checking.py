@@ -1,14 +1,19 @@
 """`buffon check` finds every error, each with its line, and touches nothing that is live."""
 
+import itertools
 import os
 import re
 import socket
 import sys
+from contextlib import suppress
 
 import pytest
 from support.helpers import buffon_here
 
+import buffon_stream as bs
 from buffon_stream.file_access.durability import open_locked
+from buffon_stream.pipeline.config import schema
+from buffon_stream.pipeline.config.checking import check_pipeline
 
 # Each line that ends in #! has one mistake, and no other line may be blamed.
 BAD_FILES = {
@@ -133,6 +138,25 @@ def test_every_mistake_is_reported_once_in_the_order_of_lines(name, here):
     assert blamed_lines(errors) == marked, errors
     assert errors.count("buffon: error") == len(marked)
     assert sorted(os.listdir()) == ["p.toml", "t.csv"]
+
+
+def test_any_value_in_any_key_gives_only_errors_of_usage(here):
+    (here / "p.toml").write_text("""
+        version = 2
+        tables.t.path = "t.csv"
+        inputs.x = {path = "t.csv", column = "user"}
+        outputs.a = {table = "t", set.b = "ms + toss(x)", on_error = "skip", to = "a.csv"}
+        outputs.b = {table = "a", where = "b > 1"}
+        outputs.c = {machine = "x", to = "-"}
+    """)
+    assert check_pipeline("p.toml")
+    sections = {"entropy": schema.Entropy, "tables.t": schema.Table, "inputs.x": schema.Input}
+    sections |= {"outputs.a": schema.Output, "outputs.c": schema.Output}
+    keys = [f"{at}.{key}" for at, kind in sections.items() for key in kind.__struct_encode_fields__]
+    values = ["", "[]", r'"\u0000:a"']
+    for key, value in itertools.product([*keys, *schema.File.__struct_fields__], values):
+        with suppress(bs.UsageError):
+            check_pipeline("p.toml", [f"{key}={value}"])
 
 
 def test_a_run_gives_all_the_errors_that_need_the_header(here):
