@@ -38,12 +38,11 @@ from buffon_stream.session.stage_planning import (
     plan_stage,
 )
 from buffon_stream.session.table_changes import Changes
-from buffon_stream.session.table_feeds import refuse_second_readers
+from buffon_stream.session.table_feeds import _refuse_second_readers
 from buffon_stream.sources.coins.coin_files import Decoder
 from buffon_stream.sources.estimates.estimate_files import read_estimates
 from buffon_stream.sources.same_source import is_regular_file, refuse_doubles
 from buffon_stream.sources.specs import ColumnOfRows, Command, Input
-
 
 Request = TypeVar("Request", Route, TableOutput)
 Place: TypeAlias = tuple[str, str, object]  # an output, its key, and a destination or rejects' path
@@ -124,7 +123,7 @@ class Checker:
         for name, coin in pipeline.inputs.items():
             if name in self._tossed:
                 self._check_input(name, coin)
-        if pipeline.entropy.path:
+        if pipeline.entropy.path and self.document.is_sound("entropy"):
             self._look_for(pipeline.entropy.path, "entropy", "source")
         self._check_shared_sources()
         self._check_clashes()
@@ -242,7 +241,7 @@ class Checker:
         with self.document.noting("inputs"):
             refuse_doubles(pipeline.entropy, tossed)
         with self.document.noting("tables"):
-            refuse_second_readers(pipeline)
+            _refuse_second_readers(pipeline)
 
     def _clash(self, places: Sequence[Place]) -> UsageError | None:
         """Give the error of a run that wrote only these places, if it would have one."""
