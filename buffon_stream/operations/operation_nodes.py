@@ -246,6 +246,13 @@ def _own_operation(step: Step) -> tuple[Any, ...] | None:
     return None
 
 
+def _label(term: Term) -> str:
+    """Give a term's text. A step that nobody wrote, such as a toss, takes that of its operand."""
+    while not term.text and term.operands:
+        term = term.operands[term.operands[0] is FLIPS and len(term.operands) > 1]
+    return term.text
+
+
 def task_of(term: Term) -> Node:
     """Make the graph whose samples are the term's, each rounded once."""
     if isinstance(term, Task):
@@ -258,5 +265,5 @@ def task_of(term: Term) -> Node:
         plan.text = term.text
         what = Described(plan, plan.term.key, term.columns)
         result = operation(variate if plan.takes_flips else formula, dtype, what, plan.tasks)
-    result.as_steps = lambda: term
+    result.label, result.as_steps = _label(term), lambda: term
     return result

@@ -72,6 +72,11 @@ def test_the_command_takes_it(here):
     assert done.stdout == b"name,n\nb,20\n"
 
 
+def test_explain_names_each_part_of_a_condition(here):
+    write("p.toml", '[outputs.o]\ncount = 1\nto = "-"\nset.n = "poisson(3)"\nwhere = "n > 1 and n < 5"')  # fmt: skip
+    assert "─ n > 1\n" in buffon_here("explain", "p.toml").stdout.decode()
+
+
 def assert_same_noise(where):
     table = {"id": np.arange(120), "x": np.arange(120) % 7, "ok": np.arange(120) % 3 > 0}
     whole = bs.apply(table, NOISE, keep="9/10", seed=1)
