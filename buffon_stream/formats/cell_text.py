@@ -126,7 +126,8 @@ def refuse_new_keys(block: Changed, shape: TableShape) -> None:
             rows = only_kept(list(enumerate(batch.records)), block)
             row, key = next((row, key) for row, keys in rows for key in keys if key not in known)
             raise InputFormatError(
-                f"{batch.place(row)}: the key {key!r} is not in the first rows, so the "
-                f"{shape.format} output has no column for it. Write jsonl, or give the first row "
-                "that key"
+                f"{batch.place(row)}: the key {key!r} is not in the first rows, or not in the "
+                f"table's listed columns, so the {shape.format} output has no column for it. Write "
+                "jsonl, or give the first row that key. If a pipeline lists the columns, add it "
+                "there"
             )
