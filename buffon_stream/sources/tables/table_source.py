@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from functools import cache
 from typing import Any, Self
 
@@ -50,7 +50,6 @@ class TableSource(ABC):
         self._parser: RowParser | None = None
         self._ready: Iterator[FileBatch] = iter(())
         self._failure: BuffonError | None = None
-        self._changed: Collection[str] = ()
         self._tolerates_bad_rows = False
 
     @abstractmethod
@@ -164,15 +163,7 @@ class TableSource(ABC):
 
         This suits a table's only reader. Each of several has a `RowParser` of its own.
         """
-        self._parser = RowParser(self, list(names), self._changed, False, False)
-
-    def guard(self, changed: Collection[str]) -> None:
-        """Before `want`, say which columns are set or dropped.
-
-        A row is then refused if it holds one of them under another spelling, or nested.
-        """
-        self._changed = changed
-        self.want(())
+        self._parser = RowParser(self, list(names), (), False, False)
 
     def tolerate_bad_rows(self) -> None:
         """Before the header is read, ask that a row which cannot be read does not end the table.
