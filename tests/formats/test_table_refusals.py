@@ -11,6 +11,7 @@ from support.helpers import buffon_here
 from support.table_samples import KINDS, columnar, opened, table
 
 from buffon_stream.errors import InputFormatError
+from buffon_stream.sources.tables.row_parser import RowParser
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -77,9 +78,10 @@ def guarded(data, changed):
     count = 0
     with opened(data) as reader:
         try:
-            reader.guard(changed)
+            parser = RowParser(reader, (), changed, False, False)
             for batch in iter(reader.read, None):
-                count += len(batch)
+                for piece in parser.pieces(batch):
+                    count += len(piece)
         except InputFormatError as error:
             return count, str(error)
     return count, None
