@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from rich.table import Table
 
 _REFRESH_SECONDS = 0.25
-_HEADINGS = "output", "samples", "done", "left", "rate", "mean", "state"
+_HEADINGS = "output", "samples", "kept", "rejected", "done", "left", "rate", "mean", "state"
 
 
 def _state(meter: Meter, is_stopping: bool) -> str:
@@ -45,6 +45,9 @@ def _row(meter: Meter, stage: Stage | None, is_stopping: bool) -> dict[str, str]
         left = max(stage.count - made, 0) if state != "done" else 0
         row["done"] = f"{100 * made // (made + left) if left else 100}%"
         row["left"] = _clock(left / rate) if rate and state == "running" else ""
+    if (tally := meter.tally) and tally.rows_kept < tally.rows_in:
+        row["kept"] = f"{tally.rows_kept:,}"
+        row["rejected"] = f"{tally.rejected:,}" if tally.rejected else ""
     if meter.state == "running":
         row["rate"] = f"{rate:,.0f}/s"
     return row | {"mean": number(meter.mean), "state": state}

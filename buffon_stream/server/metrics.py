@@ -3,15 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 from buffon_stream.errors import import_extra
 from buffon_stream.runtime.entropy.dealers import Dealer
-from buffon_stream.session.output_health import source_label
-from buffon_stream.session.output_meters import Meter
-from buffon_stream.session.run_status import Status
+from buffon_stream.session.output_health import ANY_TABLE, is_of_rows, source_label
+from buffon_stream.session.output_meters import DestinationMeter, Meter
+from buffon_stream.session.run_status import Status, table_label
+from buffon_stream.session.table_rows import Tally
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+
+@dataclass
+class _Source:
+    """What the metrics say of one source. With None, that metric leaves it out."""
+
+    drawn: int | None = 0
+    is_over: bool = False
+    is_stalled: bool = False
+    idle_seconds: float | None = 0.0
+
 
 # A name that ends in _total is a counter.
 _OF_OUTPUTS: dict[str, tuple[str, Callable[[Meter], float | None]]] = {
@@ -25,15 +38,50 @@ _OF_OUTPUTS: dict[str, tuple[str, Callable[[Meter], float | None]]] = {
     "output_healthy": ("0 while the output cannot move", lambda meter: not meter.problem),
     "consumers": ("Open sinks or HTTP clients", lambda meter: len(meter.deliveries)),
 }
-_OF_SOURCES: dict[str, tuple[str, Callable[[Dealer], float]]] = {
-    "source_bits_total": ("Bits dealt from the source", lambda dealer: dealer.drawn),
-    "source_healthy": ("0 once the source has failed or ended", lambda d: d.failure is None),
+_OF_ROWS: dict[str, tuple[str, Callable[[Tally], float]]] = {
+    "rows_in_total": ("Rows that reached the output", lambda tally: tally.rows_in),
+    "rows_kept_total": ("Rows that it kept", lambda tally: tally.rows_kept),
+    "rows_filtered_total": ("Rows that keep or where left out", lambda tally: tally.filtered),
+    "rows_rejected_total": ("Bad rows that were skipped", lambda tally: tally.rejected),
+}
+_OF_DESTINATIONS: dict[str, tuple[str, Callable[[DestinationMeter], float]]] = {
+    "destination_written_total": ("Samples or rows written", lambda place: place.written),
+    "destination_blocked_seconds_total": ("Time spent waiting for it", lambda p: p.blocked_seconds),
+    "destination_stalled": ("1 while it has taken nothing for 5 s", lambda p: p.is_stalled),
+}
+_OF_SOURCES: dict[str, tuple[str, Callable[[_Source], float | None]]] = {
+    "source_bits_total": ("Bits dealt from the source", lambda source: source.drawn),
+    "source_healthy": ("0 once the source has failed or ended", lambda s: not s.is_over),
+    "source_stalled": ("1 while it is silent for longer than it may be", lambda s: s.is_stalled),
+    "source_idle_seconds": ("How long it has been asked in vain", lambda s: s.idle_seconds),
 }
 _OF_ENTROPY: dict[str, tuple[str, Callable[[Dealer], float]]] = {
     "bits_total": ("Fair bits drawn", lambda dealer: dealer.drawn),
     "keys_total": ("AES keys that the entropy task has dealt", lambda dealer: dealer.keys_dealt),
     "read_bits_total": ("Bits that the entropy task took from its source", lambda d: d.bits_read),
 }
+
+
+def _sources(status: Status) -> dict[str, _Source]:
+    """Describe every source by its label. One that several outputs read has the worst figures."""
+    sources = {source_label(name): _Source() for name in ["flip", *status.inputs]}
+    for name, dealer in status.dealers.items():
+        if not is_of_rows(name):
+            sources[source_label(name)] = _Source(dealer.drawn, dealer.failure is not None)
+    watched = [(each.label, each) for meter in status.meters.values() for each in meter.sources]
+    for feed in status.feeds:
+        watched.append((table_label(feed), feed))
+        for label in table_label(feed), ANY_TABLE:
+            source = sources.setdefault(label, _Source(None))
+            source.is_over |= bool(feed.failure or feed.ending)
+    for label, each in watched:
+        source = sources[label]
+        source.is_stalled |= each.state == "stalled"
+        source.idle_seconds = max(source.idle_seconds or 0.0, each.idle_seconds)
+    if all_tables := sources.get(ANY_TABLE):
+        all_tables.drawn = sum(feed.rows_read for feed in status.feeds)
+        all_tables.idle_seconds = None
+    return sources
 
 
 class _Collector:
@@ -44,34 +92,36 @@ class _Collector:
 
     def collect(self) -> Iterator[Any]:
         core = import_extra("prometheus_client.core", "serve")
-        dealers = {source_label(name): dealer for name, dealer in self._status.dealers.items()}
-        groups: list[tuple[str, Any, Any]] = [
-            ("output", self._status.meters, _OF_OUTPUTS),
-            ("source", dealers, _OF_SOURCES),
+        status = self._status
+        meters = {(name,): meter for name, meter in status.meters.items()}
+        places = {
+            (name, str(number)): place
+            for name, meter in status.meters.items()
+            for number, place in enumerate(meter.destinations, 1)
+        }
+        groups: list[tuple[list[str], Any, Any]] = [
+            (["output"], meters, _OF_OUTPUTS),
+            (["output"], {key: m.tally for key, m in meters.items() if m.tally}, _OF_ROWS),
+            (["output", "destination"], places, _OF_DESTINATIONS),
+            (["source"], {(label,): s for label, s in _sources(status).items()}, _OF_SOURCES),
         ]
-        for label, things, table in groups:
+        for label_names, things, table in groups:
             for name, (text, read) in table.items():
                 kind = (
                     core.CounterMetricFamily if name.endswith("_total") else core.GaugeMetricFamily
                 )
-                family = kind(f"buffon_{name}", text, labels=[label])
+                family = kind(f"buffon_{name}", text, labels=label_names)
                 for key, thing in things.items():
                     if (value := read(thing)) is not None:
-                        family.add_metric([key], float(value))
+                        family.add_metric(key, float(value))
                 yield family
-        states = self._status.source_states()
-        text = "1 while the source has given nothing for 5 s"
-        family = core.GaugeMetricFamily("buffon_source_stalled", text, labels=["source"])
-        for label in dealers:
-            family.add_metric([label], states.get(label) == "stalled")
-        yield family
         text = "1, with the cause, while the output cannot move"
         family = core.GaugeMetricFamily("buffon_output_problem", text, labels=["output", "cause"])
-        for labels in self._status.output_problems().items():
+        for labels in status.output_problems().items():
             family.add_metric(labels, 1)
         yield family
         for name, (text, read) in _OF_ENTROPY.items():
-            total = read(dealers["entropy"]) if dealers else 0
+            total = read(status.dealers["flip"]) if status.dealers else 0
             yield core.CounterMetricFamily(f"buffon_entropy_{name}", text, total)
 
 

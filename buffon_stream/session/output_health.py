@@ -12,7 +12,8 @@ from buffon_stream.runtime.entropy.dealers import Dealer, Dealers, StreamDealer
 from buffon_stream.runtime.segments import Output
 from buffon_stream.session.table_rows import table_source
 
-STALL_SECONDS = 5.0  # of a consumer or a source
+STALL_SECONDS = 5.0  # of a consumer, and of a source with no `stall_after`
+ANY_TABLE = "its table"  # what an output calls its table, and what reports call all tables together
 FRUITLESS_SECONDS = 10.0  # of a machine's own work, with no sample
 
 
@@ -30,10 +31,15 @@ class Gauge:
         return self._clock() - self._since
 
 
+def is_of_rows(name: str) -> bool:
+    """Say whether a dealer only hands an output its rows, which come from elsewhere."""
+    return name.startswith(table_source(""))
+
+
 def source_label(name: str) -> str:
     """Give the words by which messages and metrics call a source."""
-    if name.startswith(table_source("")):
-        return "its table"
+    if is_of_rows(name):
+        return ANY_TABLE
     return "entropy" if name == "flip" else f"input {name}"
 
 
@@ -42,6 +48,8 @@ class WatchedSource(Protocol):
 
     label: str
 
+    @property
+    def idle_seconds(self) -> float: ...
     @property
     def state(self) -> str | None: ...
     @property
@@ -52,7 +60,7 @@ class Source:
     """Watches the health of one source of an output."""
 
     def __init__(self, name: str, dealer: Dealer, stall_after: float) -> None:
-        self._stall_after = stall_after
+        self._stall_after, self._is_entropy = stall_after, name == "flip"
         self.label = source_label(name)
         self.dealer = dealer
         # One request may take long on a source that is slow but alive.
@@ -61,13 +69,18 @@ class Source:
         )
 
     @property
+    def idle_seconds(self) -> float:
+        """How long it has been asked for bits, and has given none."""
+        since = self.dealer.inbox.busy_since
+        return min(self._read.still_for(), time.monotonic() - since if since else 0.0)
+
+    @property
     def state(self) -> str | None:
         """Whether it has "ended", "failed" or "stalled". It is None while all is well."""
         if self.dealer.failure:
             return "ended" if isinstance(self.dealer.failure, SourceEnded) else "failed"
-        since = self.dealer.inbox.busy_since
-        waited = min(self._read.still_for(), time.monotonic() - since if since else 0)
-        return "stalled" if self.dealer.is_stalled or waited > self._stall_after else None
+        is_silent = self.idle_seconds > self._stall_after
+        return "stalled" if is_silent or (self._is_entropy and self.dealer.is_stalled) else None
 
     @property
     def problem(self) -> str | None:

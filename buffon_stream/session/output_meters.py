@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
+import numpy as np
+
 from buffon_stream.blocks.bits import Bits, Block
 from buffon_stream.blocks.rows import Changed
 from buffon_stream.errors import log
@@ -25,6 +27,30 @@ class WatchedDelivery(Protocol):
     def blocked_for(self) -> float: ...
     @property
     def is_blocked(self) -> bool: ...
+
+
+@dataclass
+class DestinationMeter:
+    """What has been written to one place in this process."""
+
+    title: str | None = None  # tells it from its output's other places. Anyone may read it
+    address: str | None = None  # for the log alone, with its password hidden
+    written: int = 0  # samples, or rows that were kept
+    blocked_before: float = 0.0  # seconds, in the writes that are over
+    delivery: WatchedDelivery | None = None  # once its flow has been built
+
+    @property
+    def blocked_seconds(self) -> float:
+        return self.blocked_before + (self.delivery.blocked_for if self.delivery else 0.0)
+
+    @property
+    def is_stalled(self) -> bool:
+        return bool(self.delivery and self.delivery.is_blocked)
+
+    def count(self, block: Block | Changed) -> None:
+        """Add a block that the place has taken."""
+        kept = block.kept if isinstance(block, Changed) else None
+        self.written += len(block) if kept is None else int(np.count_nonzero(kept))
 
 
 class WatchedStage(Protocol):
@@ -47,6 +73,7 @@ class Meter:
     started: float = field(default_factory=time.monotonic)
     stages: set[WatchedStage] = field(default_factory=set)  # one, or one for each client
     sources: list[WatchedSource] = field(default_factory=list)
+    destinations: list[DestinationMeter] = field(default_factory=list)  # in the order of `to`
     is_served: bool = False
     was_finished: bool = False  # by an earlier run
     tally: Tally | None = None  # of an output of rows
@@ -88,6 +115,8 @@ class Meter:
         if self.state != "failed" and (problem := self.problem) != self._logged:
             self._logged = problem
             news = f"is stalled: {problem}" if problem else "is no longer stalled"
+            if places := [d.address for d in self.destinations if d.is_stalled and d.address]:
+                news += f" ({', '.join(places)})"
             log.warning("output %r %s", self.name, news, extra={"output": self.name})
 
     @property

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from buffon_stream.connectors.connector import Destination
+from buffon_stream.connectors.destinations import connector_for
+from buffon_stream.passwords import hide_passwords
 from buffon_stream.runtime.entropy.dealers import Dealers
 from buffon_stream.runtime.segments import Spending
-from buffon_stream.session.output_meters import Meter
+from buffon_stream.session.output_meters import DestinationMeter, Meter
+from buffon_stream.session.pipeline_routes import Pipeline
 from buffon_stream.session.stages import Stage
+from buffon_stream.session.table_rows import Tally
 
 if TYPE_CHECKING:
     from buffon_stream.session.table_feeds import TableFeed
@@ -25,18 +30,35 @@ class Status:
     dealers: Dealers = field(default_factory=dict)
     stages: dict[str, Stage] = field(default_factory=dict)  # of the outputs that have started
     feeds: list[TableFeed] = field(default_factory=list)
+    inputs: list[str] = field(default_factory=list)  # their names, known before any is opened
     stream: int | None = None
     failures: dict[str, Exception] = field(default_factory=dict)
     was_refused: bool = False  # whether an output could not start, as its table did not fit it
+
+    def expect(self, pipeline: Pipeline) -> None:
+        """Give every output and destination its meter, so that reports are whole from the start."""
+        self.inputs = list(pipeline.inputs)
+        self.meters = {
+            name: Meter(
+                name,
+                destinations=_destination_meters(request.destinations),
+                tally=Tally() if name in pipeline.tables else None,
+            )
+            for name, request in pipeline.requests.items()
+        }
 
     def output_problems(self) -> dict[str, str]:
         """Say why each output that cannot move is held up, by the output's name."""
         return {name: problem for name, meter in self.meters.items() if (problem := meter.problem)}
 
     def source_states(self) -> dict[str, str]:
-        """Give the state of each source that has stalled, ended or failed."""
+        """Give the state of each source that has stalled, ended or failed.
+
+        A table is listed under its own name, and also as its outputs call it.
+        """
         sources = (source for meter in self.meters.values() for source in meter.sources)
-        return {source.label: state for source in sources if (state := source.state)}
+        of_tables = {table_label(feed): state for feed in self.feeds if (state := feed.state)}
+        return {source.label: state for source in sources if (state := source.state)} | of_tables
 
     def stats(self) -> dict[str, Any]:
         """Give the run's totals, and each output's. Only a lone output has an overall mean."""
@@ -46,6 +68,8 @@ class Status:
             spent = meter.spent.per_sample()
             overall.add(meter.samples, spent)
             figures = _figures(meter.samples, meter.mean, spent)
+            if len(meter.destinations) > 1:
+                figures["written"] = [place.written for place in meter.destinations]
             outputs[meter.name] = figures | _of_rows(meter) | {"state": meter.state}
         lone = meters[0] if len(meters) == 1 else Meter("")
         return {
@@ -56,6 +80,21 @@ class Status:
             "entropy_bits": self.dealers["flip"].drawn if self.dealers else 0,
             "outputs": outputs,
         }
+
+
+def table_label(feed: TableFeed) -> str:
+    """Give the words by which reports tell a table from the others."""
+    return f"table {feed.table.name}"
+
+
+def _destination_meters(places: Sequence[Destination]) -> list[DestinationMeter]:
+    meters = [DestinationMeter() for _ in places]
+    for number, (place, meter) in enumerate(zip(places, meters, strict=True), 1):
+        if isinstance(place.to, str):
+            meter.address = hide_passwords(place.to)
+            if len(places) > 1:
+                meter.title = f"destination {number} ({connector_for(place.to).noun})"
+    return meters
 
 
 def _of_rows(meter: Meter) -> dict[str, Any]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import importlib
-import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
@@ -14,6 +13,7 @@ from buffon_stream.connectors.destinations import table_source_for
 from buffon_stream.errors import RunError, UsageError
 from buffon_stream.runtime.time_slicing import in_thread
 from buffon_stream.session.handoffs import Ending, Feeder, Passage
+from buffon_stream.session.output_health import ANY_TABLE
 from buffon_stream.session.pipeline_routes import Pipeline, Table
 from buffon_stream.session.stage_columns import StageColumns
 from buffon_stream.session.stage_planning import columns_of
@@ -27,7 +27,7 @@ class TableFeed(Feeder):
     An error of the table is kept as `failure`. It fails a stage only if that asks for the row.
     """
 
-    label = "its table"
+    label = ANY_TABLE
 
     def __init__(self, table: Table, source: TableSource) -> None:
         super().__init__()
@@ -43,16 +43,19 @@ class TableFeed(Feeder):
     @property
     def idle_seconds(self) -> float:
         """How long it has waited for a row. Time that its readers hold it back does not count."""
-        return 0.0 if self._waiting_since is None else time.monotonic() - self._waiting_since
+        return 0.0 if self._waiting_since is None else trio.current_time() - self._waiting_since
 
     @property
     def state(self) -> str | None:
         """It is "stalled" after too long a silence, and otherwise None."""
-        return "stalled" if self.idle_seconds > self.table.stall_after else None
+        return "stalled" if self.problem else None
 
     @property
     def problem(self) -> str | None:
-        return (state := self.state) and f"{self.label} has {state}"
+        """Why no row comes, if so. A source may have a `problem` of its own, with no address."""
+        is_silent = self.idle_seconds > self.table.stall_after
+        of_silence = f"{self.label} has stalled" if is_silent else None
+        return getattr(self.source, "problem", None) or of_silence
 
     @property
     def columns(self) -> StageColumns:
@@ -63,7 +66,7 @@ class TableFeed(Feeder):
 
     @contextmanager
     def _waiting(self) -> Iterator[None]:
-        self._waiting_since = time.monotonic()
+        self._waiting_since = trio.current_time()
         try:
             yield
         except Exception as failure:
