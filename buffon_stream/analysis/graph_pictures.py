@@ -64,46 +64,56 @@ def tasks(root: Node) -> list[Node]:
     return found
 
 
-def _dataflow(outputs: Mapping[str, Node], entropy: str) -> tuple[list[str], list[tuple[int, int]]]:
-    """Give the label of each task, and each channel as the places of its writer and reader.
+class Picture:
+    """Boxes with labels, and the arrows between them, each as the numbers of its two boxes."""
 
-    `entropy` labels what the flips come from.
-    """
-    labels: list[str] = []
-    edges: list[tuple[int, int]] = []
-    sources: dict[Source, int] = {}
-    for name, root in outputs.items():
-        lines = describe(root)
-        labels.append(f"output {name}")
-        stack = [(root, len(labels) - 1)]
-        while stack:
-            node, reader = stack.pop()
-            number = sources.setdefault(node, len(labels)) if isinstance(node, Source) else None
-            if number in (None, len(labels)):
-                labels.append(lines.get(node, "flip"))
-            edges.append((len(labels) - 1 if number is None else number, reader))
-            if number is None:
-                stack += [(feed, len(labels) - 1) for feed in reversed(node.feeds)]
-    for source, number in sources.items():
-        if source.name == "flip":
-            edges.append((len(labels), number))
-            labels.append(entropy)
-    return labels, edges
+    def __init__(self) -> None:
+        self.labels: list[str] = []
+        self.edges: list[tuple[int, int]] = []
+        self.keyed: dict[str, int] = {}  # such as "input x" and "output a"
+
+    def box(self, label: str, key: str | None = None) -> int:
+        """Add a box, unless there is one with this key, and give its number."""
+        number = len(self.labels) if key is None else self.keyed.setdefault(key, len(self.labels))
+        if number == len(self.labels):
+            self.labels.append(label)
+        return number
+
+    def add_graphs(
+        self, outputs: Mapping[str, Node], entropy: str, origins: Mapping[str, str]
+    ) -> None:
+        """Add a box for each task of the outputs' graphs, and an arrow for each channel.
+
+        `entropy` labels what the flips come from. `origins` gives the key of the box that stands
+        for a source of rows.
+        """
+        for name, root in outputs.items():
+            lines = describe(root)
+            stack = [(root, self.box(f"output {name}", f"output {name}"))]
+            while stack:
+                node, reader = stack.pop()
+                if isinstance(node, Source):
+                    number = self.box(node.name, origins.get(node.name, f"input {node.name}"))
+                else:
+                    number = self.box(lines[node])
+                    stack += [(feed, number) for feed in reversed(node.feeds)]
+                self.edges.append((number, reader))
+        if (flips := self.keyed.get("input flip")) is not None:
+            self.edges.append((self.box(entropy), flips))
 
 
-def dot(outputs: Mapping[str, Node], entropy: str) -> str:
+def dot(picture: Picture) -> str:
     def quoted(label: str) -> str:
         escapes = {"\\": "\\\\", '"': '\\"', "&": "&amp;"}
         return '"' + "".join(escapes.get(c, c if c.isprintable() else " ") for c in label) + '"'
 
-    labels, edges = _dataflow(outputs, entropy)
     lines = ["rankdir=LR;", "node [shape=box];"]
-    lines += [f"n{number} [label={quoted(label)}];" for number, label in enumerate(labels)]
-    lines += [f"n{start} -> n{end};" for start, end in edges]
+    lines += [f"n{number} [label={quoted(label)}];" for number, label in enumerate(picture.labels)]
+    lines += [f"n{start} -> n{end};" for start, end in picture.edges]
     return "digraph buffon {\n" + "".join(f"  {line}\n" for line in lines) + "}"
 
 
-def mermaid(outputs: Mapping[str, Node], entropy: str) -> str:
+def mermaid(picture: Picture) -> str:
     def quoted(label: str) -> str:
         return (
             '"'
@@ -111,9 +121,8 @@ def mermaid(outputs: Mapping[str, Node], entropy: str) -> str:
             + '"'
         )
 
-    labels, edges = _dataflow(outputs, entropy)
-    lines = [f"n{number}[{quoted(label)}]" for number, label in enumerate(labels)]
-    lines += [f"n{start} --> n{end}" for start, end in edges]
+    lines = [f"n{number}[{quoted(label)}]" for number, label in enumerate(picture.labels)]
+    lines += [f"n{start} --> n{end}" for start, end in picture.edges]
     return "flowchart LR" + "".join(f"\n  {line}" for line in lines)
 
 
