@@ -29,6 +29,7 @@ from support.manual import BLOCK, blocks, examples
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 RUN_ELSEWHERE = "redis.md"  # by test_redis.py, which has a server
+ENDLESS = {"service.toml", "live_events.toml"}  # pipelines that have tests of their own
 LANGUAGES = {"toml", "py", "sh", "console", "python", "text", "mermaid", "ini"}
 LISTENS = re.compile(r"(?<=--port )\d+|(?<=--metrics )\d+")
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -151,7 +152,7 @@ def test_the_systemd_unit_runs_the_example_service(here):
 
 
 @pytest.mark.parametrize(
-    "name", sorted({path.name for path in (ROOT / "pipelines").glob("*.toml")} - {"service.toml"})
+    "name", sorted({path.name for path in (ROOT / "pipelines").glob("*.toml")} - ENDLESS)
 )
 def test_example_pipelines(name, here):
     copy_pipelines(here)
