@@ -53,7 +53,7 @@ t.with_columns(pl.col({column!r}) + {noise}).write_{format}({to!r})
 """
 
 
-def _made(folder: str, format: str, count: int) -> str:
+def made_table(folder: str, format: str, count: int) -> str:
     path = f"{folder}/people.{format}"
     subprocess.run([sys.executable, "-c", MAKE, path, str(count)], check=True)
     return path
@@ -95,7 +95,7 @@ def polars() -> None:
     formula = "income + laplace(0, 500)"
     for format in ("csv", "parquet"):
         with tempfile.TemporaryDirectory() as folder:
-            path = _made(folder, format, 10**7)
+            path = made_table(folder, format, 10**7)
             ours, theirs, our_cpu, their_cpu = _side_by_side(POLARS, path, formula, repeats=4)
             row(format, f"`{formula}`", ours, theirs, theirs / ours, their_cpu / our_cpu)
 
@@ -105,7 +105,7 @@ def speed() -> None:
     heading(title, "Format", "Formula", "Seconds", "pandas with NumPy", "Times its speed")
     for format in ("csv", "parquet"):
         with tempfile.TemporaryDirectory() as folder:
-            path = _made(folder, format, 10**7)
+            path = made_table(folder, format, 10**7)
             for formula in NOISES:
                 repeats = 2 if format == "csv" else 3
                 ours, pandas, *_ = _side_by_side(PANDAS, path, formula, repeats)
@@ -118,7 +118,7 @@ def memory() -> None:
         peaks = []
         for count in (10**6, 10**6, 10**8):  # the first run may compile
             with tempfile.TemporaryDirectory() as folder:
-                path, to = _made(folder, format, count), f"{folder}/out.{format}"
+                path, to = made_table(folder, format, count), f"{folder}/out.{format}"
                 status, _, peak = measured(_applying(path, next(iter(NOISES)), "-o", to))
                 assert status == 0
                 peaks.append(peak)
