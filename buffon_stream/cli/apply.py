@@ -9,7 +9,7 @@ from buffon_stream.cli.run_until_stopped import execute
 from buffon_stream.cli.settings import machine_names, read_machines, read_settings, table_spec
 from buffon_stream.connectors.connector import Destination
 from buffon_stream.errors import UsageError, log
-from buffon_stream.language.syntax.parser import parse, parse_assignment
+from buffon_stream.language.syntax.parser import by_name_alone, parse, parse_assignment
 from buffon_stream.pipeline.config.user_code import code_files
 from buffon_stream.planner.scope import Scope
 from buffon_stream.session.pipeline_routes import Pipeline, Table, TableOutput
@@ -26,11 +26,12 @@ def main(arguments: argparse.Namespace) -> int:
     setup = Setup.of(read_settings(arguments, coin_formats), arguments.force)
     scope = Scope(*setup.names)
     scope.machines |= read_machines(arguments)
+    own = by_name_alone(scope.machines)
     changes = Changes(
-        [parse_assignment(text) for text in arguments.set],
-        parse(arguments.keep[0]) if arguments.keep else None,
+        [parse_assignment(text, own) for text in arguments.set],
+        parse(arguments.keep[0], own) if arguments.keep else None,
         arguments.drop,
-        None if arguments.where is None else parse(arguments.where),
+        None if arguments.where is None else parse(arguments.where, own),
         skips_bad_rows=arguments.on_error == "skip",
     )
     used = {name for formula in changes.formulas for name in formula.names()}

@@ -101,7 +101,7 @@ class TableFeed(Feeder):
         return None
 
 
-def _refuse_second_readers(pipeline: Pipeline) -> None:
+def refuse_second_readers(pipeline: Pipeline) -> None:
     """Refuse two sources that are one pipe, as each would get only some of its bytes."""
     paths = {f"input {name}": coin.path for name, coin in pipeline.inputs.items()}
     paths["the entropy source"] = pipeline.entropy.path
@@ -119,7 +119,7 @@ def _refuse_second_readers(pipeline: Pipeline) -> None:
 @contextmanager
 def open_feeds(pipeline: Pipeline) -> Iterator[dict[str, TableFeed]]:
     """Open the table of each flow that has one, under the flow's key. This waits for no row."""
-    _refuse_second_readers(pipeline)
+    refuse_second_readers(pipeline)
     with ExitStack() as stack:
         feeds = {}
         for flow in pipeline.flows:

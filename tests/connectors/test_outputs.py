@@ -29,6 +29,7 @@ from support.helpers import (
 )
 
 import buffon_stream as bs
+from buffon_stream.connectors.connector import Destination
 from buffon_stream.pipeline.config.loading import load_pipeline
 from buffon_stream.pipeline.running import run_pipeline
 from buffon_stream.server.metrics import exposition
@@ -239,7 +240,7 @@ async def test_a_stalled_consumer_holds_back_only_its_own_output(here, autojump_
         write("p.toml", 'outputs.a.machine = "flip"\noutputs.b = { machine = "flip", rate = 100 }')
     )
     for route, sink in zip(pipeline.routes, (never_reads, reads), strict=True):
-        object.__setattr__(route, "to", sink)
+        object.__setattr__(route, "destinations", (Destination(sink),))
     async with trio.open_nursery() as nursery:
         nursery.start_soon(run_pipeline, pipeline, Options(), status := Status())
         await trio.sleep(60)

@@ -111,3 +111,14 @@ def test_two_hundred_machines(here):
     )
     bs.run("p.toml")
     assert_bias(np.load("a.npy"), 1 / 3)
+
+
+def test_a_machine_of_the_users_may_be_called_not(here):
+    write("own_not.py", "def same(x): return x()")
+    write("p.toml", """
+machines.not.python = "own_not:same"
+outputs.a = { machine = "not(coin(1))", count = 3, to = "a.txt" }
+outputs.b = { set.c = "not(coin(1))", count = 1, to = "b.csv" }
+""")  # fmt: skip
+    bs.run("p.toml")
+    assert (here / "a.txt").read_text() + (here / "b.csv").read_text() == "1\n1\n1\nc\n1\n"

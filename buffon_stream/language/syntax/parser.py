@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
@@ -86,14 +86,21 @@ def as_expression(formula: Any) -> Expression:
     return parse(formula) if isinstance(formula, str) else expression(formula)
 
 
-def parse_assignment(text: str) -> tuple[str, Expression]:
+def by_name_alone(machines: Iterable[str]) -> dict[str, str]:
+    """Give `parse` the names of machines that a scope will look up, so that none is a keyword."""
+    return {name: name for name in machines}
+
+
+def parse_assignment(
+    text: str, machines: Mapping[str, Any] | None = None
+) -> tuple[str, Expression]:
     """Read an assignment such as `age = age + 1`, and give its name and its formula."""
     name, sign, _ = itertools.islice(_tokens(text), 3)
     if name.kind not in ("name", "column") or sign.kind != "=":
         raise Place(text, 0, sign.end).error(
             "write NAME = FORMULA, with backticks around a name that has spaces or signs"
         )
-    return text[name.start : name.end].strip("`"), parse(text[sign.end :].strip())
+    return text[name.start : name.end].strip("`"), parse(text[sign.end :].strip(), machines)
 
 
 def is_name(text: str) -> bool:

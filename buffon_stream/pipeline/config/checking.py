@@ -38,7 +38,7 @@ from buffon_stream.session.stage_planning import (
     plan_stage,
 )
 from buffon_stream.session.table_changes import Changes
-from buffon_stream.session.table_feeds import _refuse_second_readers
+from buffon_stream.session.table_feeds import refuse_second_readers
 from buffon_stream.sources.coins.coin_files import Decoder
 from buffon_stream.sources.estimates.estimate_files import read_estimates
 from buffon_stream.sources.same_source import is_regular_file, refuse_doubles
@@ -241,7 +241,7 @@ class Checker:
         with self.document.noting("inputs"):
             refuse_doubles(pipeline.entropy, tossed)
         with self.document.noting("tables"):
-            _refuse_second_readers(pipeline)
+            refuse_second_readers(pipeline)
 
     def _clash(self, places: Sequence[Place]) -> UsageError | None:
         """Give the error of a run that wrote only these places, if it would have one."""

@@ -333,7 +333,7 @@ class Loader:
                 self.document.note(keys, "an output needs a machine: a name or an expression")
             return None
         given = name if table.machine is None else table.machine
-        formula = self._read(read_formula, given, *keys)
+        formula = self._read(machines.read, given, *keys)
         if formula is None or not machines.can_plan(formula):
             return None
         self._formulas[name], self._recipe.outputs[name] = [formula], given
@@ -371,7 +371,7 @@ class Loader:
         keys, formulas = ("outputs", name), self._formulas.setdefault(name, [])
 
         def formula(value: Any, *below: str) -> Expression | None:
-            read = self._read(read_formula, value, *keys, *below)
+            read = self._read(self._machines.read, value, *keys, *below)
             if read is None or not self._machines.can_plan(read):
                 return None
             formulas.append(read)

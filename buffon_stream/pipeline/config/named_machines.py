@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ from buffon_stream.algebra.intervals.formula_ranges import Range
 from buffon_stream.errors import UsageError, near_miss
 from buffon_stream.graph.nodes import Node
 from buffon_stream.language.expressions import Expression, Graph, expression
-from buffon_stream.language.syntax.parser import parse
+from buffon_stream.language.syntax.parser import by_name_alone, parse
 from buffon_stream.machines.custom import Custom
 from buffon_stream.pipeline.config import schema
 from buffon_stream.pipeline.config.documents import Document, Keys
@@ -24,12 +24,11 @@ from buffon_stream.planner.scope import Scope, require_free_name
 from buffon_stream.session.python_names import PythonName
 
 
-def read_formula(value: Any, *keys: str) -> Expression:
-    """Read a key's value as an expression. An error is noted to be about these keys."""
-    with advice.about_key(*keys):
-        if isinstance(value, bool | list | dict) or hasattr(value, "isoformat"):
-            raise UsageError('this must be an expression in quotes, such as "exp(-x)"')
-        return parse(value) if isinstance(value, str) else expression(value)
+def read_formula(value: Any, machines: Collection[str] = ()) -> Expression:
+    """Read a key's value as an expression, which may call the user's own `machines`."""
+    if isinstance(value, bool | list | dict) or hasattr(value, "isoformat"):
+        raise UsageError('this must be an expression in quotes, such as "exp(-x)"')
+    return parse(value, by_name_alone(machines)) if isinstance(value, str) else expression(value)
 
 
 def mentioned(formula: Expression) -> Iterator[str]:
@@ -71,9 +70,14 @@ class Machines:
         self._document = document
         self._imports_code = imports_code
         self.scope = Scope(promises, promises)
+        self._callable: list[str] = []
         self.broken: set[str] = set()
         self.formulas: dict[str, Expression] = {}
         self.python_names: list[PythonName] = []
+
+    def read(self, value: Any) -> Expression:
+        """Read a formula that may call the machines which were given to `define`."""
+        return read_formula(value, self._callable)
 
     def can_plan(self, formula: Expression) -> bool:
         return not self.broken or self.broken.isdisjoint(mentioned(formula))
@@ -81,6 +85,7 @@ class Machines:
     def define(self, machines: Mapping[str, Any]) -> None:
         """Add the named machines to the scope, each after those that it uses."""
         document, formulas = self._document, self.formulas
+        self._callable = [n for n, v in machines.items() if isinstance(v, dict) and "python" in v]
         for name, value in machines.items():
             self._read(name, value)
         needs: dict[Keys, list[Keys]] = {
@@ -107,7 +112,7 @@ class Machines:
             if name in self.scope.names:
                 raise UsageError(f"{name!r} is already the name of an input")
             if not isinstance(meaning, Custom):
-                self.formulas[name] = read_formula(value) if meaning is None else meaning
+                self.formulas[name] = self.read(value) if meaning is None else meaning
             elif name in FUNCTIONS and FUNCTIONS[name].is_reserved:
                 raise UsageError(f"{name!r} is a built-in function. Choose another name")
             else:
@@ -122,7 +127,7 @@ class Machines:
             if row := read_section(document, schema.State, given, *keys, "states", state):
                 states[state] = row
                 with document.noting(*keys, "states", state, "toss"):
-                    tosses[state] = read_formula(row.toss)
+                    tosses[state] = self.read(row.toss)
         if not document.is_sound(*keys):
             return None
         with document.noting(*keys):
@@ -166,5 +171,5 @@ class Recipe:
         machines = Machines(document, self.promises)
         machines.define(self.machines)
         document.raise_problems()
-        roots = {n: machines.scope.machine(read_formula(v)) for n, v in self.outputs.items()}
+        roots = {n: machines.scope.machine(machines.read(v)) for n, v in self.outputs.items()}
         return roots[output]
