@@ -44,6 +44,7 @@ from buffon_stream.sinks.protocol import Resumption, Sink
 
 if TYPE_CHECKING:  # most runs have no table or no checkpoint, and start sooner without these
     from buffon_stream.pipeline.recovery.resuming import Recovery
+    from buffon_stream.session.coin_deliveries import ColumnCoin
     from buffon_stream.session.table_feeds import TableFeed
 
 # A table that answers within this time can still have the whole run refused, with nothing touched.
@@ -60,6 +61,11 @@ async def run_pipeline(
     whole run is raised.
     """
     pipeline.refuse_unread_outputs()
+    coins: Mapping[str, ColumnCoin] = {}
+    if pipeline.column_inputs:
+        from buffon_stream.session.coin_wiring import with_coins
+
+        pipeline, coins = with_coins(pipeline)
     refuse_clashes(pipeline, options)
     status.meters = {name: Meter(name) for name in pipeline.requests}
     with ExitStack() as stack:
@@ -74,7 +80,7 @@ async def run_pipeline(
         # Without a checkpoint, a stop removes an unfinished file, so more rows would not help it.
         is_kept = pipeline.path or not any(sink.files for sink in sinks)
         stop = Stop([feed for feed in feeds.values() if feed.table.is_read_once and is_kept])
-        run = _Run(pipeline, options, status, recovery, feeds, stop)
+        run = _Run(pipeline, options, status, recovery, feeds, coins, stop)
         await stop.guard(lambda: run.run(watchers))
 
 
@@ -111,10 +117,11 @@ class _Run:
         status: Status,
         recovery: Recovery | None,
         feeds: Mapping[str, TableFeed],
+        coins: Mapping[str, ColumnCoin],
         stop: Stop,
     ) -> None:
         self._pipeline, self._options, self._status = pipeline, options, status
-        self._recovery, self._stop = recovery, stop
+        self._recovery, self._coins, self._stop = recovery, coins, stop
         self._outlines = pipeline.flows
         self._flows = {outline.key: Flow(feeds.get(outline.key)) for outline in self._outlines}
         self._plans: dict[str, FlowPlan] = {}
@@ -208,6 +215,8 @@ class _Run:
     async def _run_planned(self) -> None:
         pipeline, options, status = self._pipeline, self._options, self._status
         inputs = pipeline.inputs if options.replay else pipeline.live_inputs()
+        for name, coin in self._coins.items():
+            coin.readers = [status.meters[o.name] for o in pipeline.outputs if name in o.sources]
         tables = {name: Rows() for name in pipeline.tables}
         opening = open_session(pipeline.outputs, pipeline.entropy, inputs, options, tables=tables)
         async with opening as session, AsyncExitStack() as stack:
@@ -273,6 +282,17 @@ class _Run:
                 meter.state = "stopped" if meter.state == "running" else meter.state
                 if meter.tally and meter.state != "failed":
                     meter.tally.report(f"output {meter.name!r}: " if len(meters) > 1 else "")
+            self._tell_coins(outline)
+
+    def _tell_coins(self, outline: FlowOutline) -> None:
+        """Tell the coins that a flow has ended, which may have fed or tossed them."""
+        failure = next(filter(None, map(self._status.failures.get, outline.names)), None)
+        requests = self._pipeline.requests
+        fed = [place.to for name in outline.names for place in requests[name].destinations]
+        for coin in self._coins.values():
+            if coin in fed:
+                coin.end(failure)
+            coin.wake()
 
     def _note_failure(self, meter: Meter, error: Exception) -> None:
         stage = self._status.stages.get(meter.name)

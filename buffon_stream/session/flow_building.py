@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from buffon_stream.connectors.connector import Destination
 from buffon_stream.formats.sample_encoders import TEXT_FORMATS
@@ -20,6 +21,9 @@ from buffon_stream.session.sessions import Session
 from buffon_stream.session.stages import Stage
 from buffon_stream.session.table_rows import Tally
 from buffon_stream.sinks.protocol import Sink
+
+if TYPE_CHECKING:  # most runs have no column as a coin, and start sooner without it
+    from buffon_stream.session.coin_deliveries import ColumnCoin
 
 _LARGEST_TEXT = 1 << 19  # samples. No other thread runs while their megabytes are copied
 
@@ -39,6 +43,12 @@ class Outlet:
     def output(self) -> str:
         return self.route.output.name
 
+    @property
+    def coin(self) -> ColumnCoin | None:
+        """The coin, if this place is an input of other outputs."""
+        to: ColumnCoin = self.destination.to
+        return to if to is self.sink else None
+
 
 class FlowPlan:
     """A flow's routes, and a sink for each place that it writes. No sink is open."""
@@ -55,6 +65,9 @@ class FlowPlan:
             if route.rows and (path := pipeline.tables[name].rejects):
                 sink = rejects_sink(name, path, route.rows.given)
                 self.outlets.append(Outlet(route, Destination(path), sink, is_rejects=True))
+        for outlet in self.outlets:
+            if outlet.coin:
+                outlet.coin.find_column(outlet.route)
 
     def outlets_of(self, name: str) -> list[Outlet]:
         return [outlet for outlet in self.outlets if outlet.output == name]
@@ -66,6 +79,10 @@ class FlowPlan:
 
     def build(self, flow: Flow, session: Session, meters: Mapping[str, Meter]) -> None:
         """Give a flow a stage for each output that some unfinished destination needs."""
+        for outlet in self.outlets:
+            outlet.is_finished |= bool(outlet.coin and session.tape)  # which has the tosses
+            if outlet.coin and outlet.is_finished:
+                outlet.coin.end(is_whole=True)
         unfinished = [o for o in self.outlets if not o.is_finished and not o.is_rejects]
         needed = {name for outlet in unfinished for name in self.lineage(outlet.output)}
         stages: dict[str, Stage] = {}
@@ -79,6 +96,8 @@ class FlowPlan:
             for number, outlet in enumerate(self.outlets_of(name), 1):
                 if outlet.is_rejects:
                     outlet.delivery = stage.reject_to(outlet.sink)
+                elif outlet.coin and not outlet.is_finished:
+                    outlet.delivery = outlet.coin.join(flow, stage)
                 elif not outlet.is_finished:
                     title = f"destination {number}" if len(route.destinations) > 1 else None
                     outlet.delivery = stage.deliver_to(outlet.sink, title)

@@ -57,6 +57,7 @@ class Flow:
     def __init__(self, feed: TableFeed | None = None) -> None:
         self.feed = feed
         self.stages: list[Stage] = []  # each after its feeder
+        self.coin_readers: list[Meter] = []  # of the outputs that toss a column of it
         self.keeper = Keeper()
         self.failure: Exception | None = None
         self.on_failure: Callable[[Meter, Exception], None] | None = None

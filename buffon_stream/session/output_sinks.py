@@ -59,6 +59,8 @@ def _table_column(name: str, shape: TableShape, is_live: bool = True) -> Column:
 def sink_of(route: Route, place: Destination, pipeline: Pipeline) -> Sink:
     """Make the sink for one destination of a planned output. It is not opened."""
     name = route.output.name
+    if isinstance(place.to, Sink):  # a coin
+        return place.to
     if not isinstance(place.to, str):
         return PythonSink(place.to)
     if route.rows:
@@ -93,6 +95,9 @@ def stand_in_sinks(pipeline: Pipeline) -> list[tuple[str, Sink]]:
         from buffon_stream.session.stage_columns import StageColumns  # slow to import
 
         for place in request.destinations:
+            if isinstance(place.to, Sink):
+                sinks.append((name, place.to))
+                continue
             column = _table_column(name, StageColumns().shape(Destination("-")))
             sinks.append((name, _sink_for(request, place, column)))
         if request.rejects:

@@ -17,7 +17,7 @@ from buffon_stream.session.output_health import STALL_SECONDS
 from buffon_stream.session.python_names import PythonName
 from buffon_stream.session.table_changes import Changes
 from buffon_stream.sources.same_source import is_regular_file
-from buffon_stream.sources.specs import Entropy, Input
+from buffon_stream.sources.specs import ColumnOfRows, Entropy, Input
 
 if TYPE_CHECKING:  # most runs have no table, and start sooner without these
     from buffon_stream.formats.table_options import TableSpec
@@ -132,6 +132,12 @@ class Pipeline:
         places = [(name, d.to) for name, o in self.requests.items() for d in o.destinations]
         return places + [(name, o.rejects) for name, o in self.tables.items() if o.rejects]
 
+    @property
+    def column_inputs(self) -> dict[str, ColumnOfRows]:
+        """The source of each input that is a column of a table or of an output, by its name."""
+        sources = {name: coin.source for name, coin in self.inputs.items()}
+        return {name: each for name, each in sources.items() if isinstance(each, ColumnOfRows)}
+
     def feeder_of(self, name: str) -> str | None:
         """Name the output whose rows this one reads, if it reads an output."""
         return self.tables[name].feeder if name in self.tables else None
@@ -156,8 +162,9 @@ class Pipeline:
         return list(by_key.values())
 
     def refuse_unread_outputs(self) -> None:
-        """Refuse an output that has no destination, and that no other output reads."""
+        """Refuse an output that has no destination, and that no output or input reads."""
         read = set(map(self.feeder_of, self.tables))
+        read |= {source.name for source in self.column_inputs.values()} - {*self.named_tables}
         for name, request in self.requests.items():
             if not request.destinations and name not in read:
                 raise UsageError(

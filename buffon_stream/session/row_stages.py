@@ -97,7 +97,7 @@ def parser_for(route: Route, source: TableSource) -> RowParser:
     given, columns = route.rows.given, route.rows.columns
     wanted = [name for name in columns_read(route.output.root) if name not in given.set_names]
     skips_bad_rows = route.rows.changes.skips_bad_rows
-    shapes = map(columns.shape, route.destinations)
+    shapes = (columns.shape(place) for place in route.destinations if isinstance(place.to, str))
     refuses_new_keys = skips_bad_rows and not all(shape.file_format.is_keyed for shape in shapes)
     changed = [*columns.set_names, *sorted(columns.dropped)]
     return RowParser(source, wanted, changed, skips_bad_rows, refuses_new_keys)

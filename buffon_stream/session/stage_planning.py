@@ -38,7 +38,8 @@ def plan_stage(name: str, request: TableOutput, given: StageColumns) -> Route:
         root = changes.machine(request.scope, name, given.visible)
         plan = RowPlan(given, changes)
 
-        for place in request.destinations or [Destination("-", format="csv")]:
+        written = [place for place in request.destinations if isinstance(place.to, str)]
+        for place in written or [Destination("-", format="csv")]:
             how = {"to": place.to, "format": place.format, "separator": place.separator}
             advice.made_from_keys(partial(_check_shape, plan, place), drop=changes.drop, **how)
     limits = request.count, request.rate

@@ -68,9 +68,11 @@ class Stage(Feeder):
     def name(self) -> str:
         return self.meter.name
 
-    def deliver_to(self, sink: Sink, name: str | None = None) -> Delivery:
+    def deliver_to(
+        self, sink: Sink, name: str | None = None, kind: type[Delivery] = Delivery
+    ) -> Delivery:
         """Add a destination."""
-        self.deliveries.append(delivery := Delivery(self.inlet(), sink, self.meter, name))
+        self.deliveries.append(delivery := kind(self.inlet(), sink, self.meter, name))
         delivery.on_written = self._count_in_meter
         return delivery
 

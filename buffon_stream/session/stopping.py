@@ -79,7 +79,7 @@ class Stop:
     def _tell(self, flow: Flow) -> None:
         if flow.feed in self._feeds:
             flow.wind_down()
-        else:
+        elif all(meter.state != "running" for meter in flow.coin_readers):
             self._scopes[flow].cancel()
 
     async def _wind_down(self) -> None:
@@ -94,6 +94,9 @@ class Stop:
                 nursery.start_soon(in_thread, feed.source.stop)
         written, moved_at = 0, trio.current_time()
         while not self._has_ended.is_set():
+            for flow in self._scopes:
+                if flow.coin_readers:  # it runs on while their last rows may need tosses
+                    self._tell(flow)
             sinks = [delivery.sink for flow in self._scopes for delivery in flow.deliveries]
             before, written = written, sum(sink.samples for sink in sinks)
             if written != before or not self._scopes or background_compiling.is_under_way():

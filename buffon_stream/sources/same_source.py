@@ -14,7 +14,7 @@ from pathlib import Path
 
 from buffon_stream.errors import UsageError
 from buffon_stream.sources.coins.array_extents import Extent, extents
-from buffon_stream.sources.specs import Entropy, Input
+from buffon_stream.sources.specs import ColumnOfRows, Entropy, Input
 
 
 def _status(path: str | Path) -> os.stat_result:
@@ -66,6 +66,8 @@ class _Claim:
 def _claims(coin: Input) -> list[_Claim]:
     """List all the ways in which an input's tosses can be known again under another name."""
     source = coin.source
+    if isinstance(source, ColumnOfRows):
+        return [_Claim(ColumnOfRows(source.name), source.column)]
     if coin.folder:
         files = (
             os.path.join(top, name) for top, _, names in os.walk(coin.folder) for name in names

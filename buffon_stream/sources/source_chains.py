@@ -25,7 +25,7 @@ from buffon_stream.sources.entropy.debiasing import debiased
 from buffon_stream.sources.entropy.health_tests import HealthTests
 from buffon_stream.sources.estimates.estimate_dealer import EstimateDealer, EstimateSource
 from buffon_stream.sources.pulled_sources import Pulled
-from buffon_stream.sources.specs import Command, Entropy, Input
+from buffon_stream.sources.specs import ColumnOfRows, Command, Entropy, Input
 
 _DEBIAS = (
     " If its bits are independent, pass --debias peres "
@@ -91,6 +91,14 @@ def input_source(name: str, coin: Input, outputs: Sequence[Output], is_inline: b
     """Open an input of tosses."""
     stream = _opened(coin, role := f"input {name}")
     watch = _watch(name, coin, outputs, stream)
+    if isinstance(coin.source, ColumnOfRows):
+        if not coin.source.open:
+            raise UsageError(
+                f"{role} is a column of {coin.source.name!r}, which cannot be served. Use buffon "
+                "run, or give the input a path or a command"
+            )
+        source: BitSource = coin.source.open(watch.see)
+        return source
     if coin.folder:
         label = f"{role} ({coin.folder})"
         tosses = folder_tosses(coin.folder, coin.format, coin.column, label)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -62,6 +63,8 @@ class ColumnOfRows:
 
     name: str  # of a table, or else of an output
     column: str | int | None = None  # a name, a number from 1, or None for the only one
+    # A run sets this. It gives the `BitSource`, which shows its tosses to the function it is given.
+    open: Callable[..., Any] | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         if isinstance(self.column, int) and self.column < 1:
@@ -111,6 +114,11 @@ class Input:
             choose_from("the format of an input", self.format, FORMATS)
         if not isinstance(self.estimates, bool):
             raise UsageError(f"estimates is True or False, not {self.estimates!r}")
+        if self.estimates and isinstance(self.source, ColumnOfRows):
+            raise UsageError(
+                "an input with `table` cannot have estimates. Give it a path or a command, or "
+                'read a column that an output sets to "bernoulli(COLUMN)"'
+            )
         if self.estimates and self.format in ("packed", "bytes"):
             raise UsageError(f"the format {self.format} holds tosses, and cannot hold estimates")
         if isinstance(self.column, int) and self.column < 1:

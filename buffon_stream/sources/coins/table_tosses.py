@@ -23,7 +23,7 @@ from buffon_stream.formats.text.delimited import SAMPLE
 from buffon_stream.formats.text.toss_spellings import Tosses, family_of, toss_of_word
 
 
-def _values(batch: FileBatch, names: list[str], at: int) -> list[Any]:
+def cell_values(batch: FileBatch, names: list[str], at: int) -> list[Any]:
     """Give the cells of one column as Python values."""
     if isinstance(batch, TextBatch):
         return batch.texts(at)
@@ -50,7 +50,7 @@ def table_tosses(table: OpenedTable, label: str, column: str | int | None) -> It
     batches, names, layout = filter(len, table.batches), table.names, table.layout
     if (first := next(batches, None)) is None:
         return
-    samples = [_values(first[:SAMPLE], names, at) for at in range(min(len(names), 1000))]
+    samples = [cell_values(first[:SAMPLE], names, at) for at in range(min(len(names), 1000))]
     headings = list(layout.headings) if layout.has_header else names
     at, tosses = chosen_column(label, headings, samples, column), Tosses(column is not None)
     is_heading_guessed = layout.has_header and layout.schema is None and not layout.is_keyed
@@ -61,7 +61,7 @@ def table_tosses(table: OpenedTable, label: str, column: str | int | None) -> It
         if isinstance(batch, ArrowBatch):
             yield tosses_in_array(batch.table.column(at), tosses, batch.label, batch.first_row)
             continue
-        values = _values(batch, names, at)
+        values = cell_values(batch, names, at)
         found = [None if isinstance(value, dict | list) else tosses[value] for value in values]
         if None in found:
             row = found.index(None)
