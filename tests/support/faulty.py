@@ -57,7 +57,11 @@ def install(fault, when):
         setattr(os, name, wrapper(name))
 
 
-if __name__ == "__main__":
+def main(fault, when, arguments):
     resuming.INTERVAL, snapshots.SPACING = 0.01, 0
-    install(sys.argv[1], int(sys.argv[2]))
-    sys.exit(cli.main(sys.argv[3:]))
+    install(fault, when)
+    return cli.main(arguments)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1], int(sys.argv[2]), sys.argv[3:]))

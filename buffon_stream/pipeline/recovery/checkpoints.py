@@ -115,6 +115,16 @@ class Checkpoint(msgspec.Struct):
     flows: dict[str, FlowState] = {}  # (4)
     snapshot_places: dict[str, StagePlace] = {}  # (4)
 
+    @property
+    def is_ahead_of_a_cut(self) -> bool:
+        """Whether some mark reserves rows of which only a spool can tell if they have left."""
+        cuts = {n: f.cut.offset for f in self.flows.values() if f.is_spooled for n in f.cut.stages}
+        return any(
+            entry.origin + self.outputs.get(key, Mark()).samples > cuts[entry.output]
+            for key, entry in self.destinations.items()
+            if entry.output in cuts
+        )
+
 
 def _digest(state: object) -> str:
     return hashlib.sha256(json.dumps(state, sort_keys=True).encode()).hexdigest()

@@ -67,9 +67,28 @@ class Admission:
         self.keys = {
             outlet: self._enter(outlet, known[outlet], entries[outlet]) for outlet in known
         }
+        if plan.outline.table and plan.outline.table.is_fresh:
+            self._reopen_for_new_rows()
         self.flow.cut, state.flows[plan.outline.key] = self.cut, self.flow
         state.recipes |= self.recipes
         state.counts |= {name: route.count for name, route in plan.routes.items()}
+
+    def _reopen_for_new_rows(self) -> None:
+        """Reopen the finished destinations of a fresh table, if another will take new rows."""
+        taken = {name: place.taken for name, place in self.cut.stages.items()}
+        full = {
+            name for name, route in self.plan.routes.items() if route.count == taken.get(name, 0)
+        }
+        outlets = [
+            outlet
+            for outlet in self.plan.outlets
+            if not outlet.is_rejects and full.isdisjoint(self.plan.lineage(outlet.output))
+        ]
+        if not all(outlet.is_finished for outlet in outlets):
+            for outlet in outlets:
+                if outlet.is_finished:
+                    self._state.done.remove(self.keys[outlet])
+                    outlet.is_finished = False
 
     def _read_spool(self) -> None:
         for frame in self.spool.frames() if self.flow.is_spooled else ():
@@ -150,7 +169,10 @@ class Admission:
         is_keyed = outlet.route.rows.columns.shape(outlet.destination).file_format.is_keyed
         if is_keyed and self._options.accept_changes:
             return False
-        return bool(mark.part_samples if outlet.sink.files.rotates else mark.samples)
+        if not outlet.sink.files.rotates:
+            return bool(mark.samples)
+        table = self.plan.outline.table  # the rows of a fresh one start a new part
+        return bool(mark.part_samples) and not (table and table.is_fresh)
 
     def _refuse_replaced_destinations(self, known: dict[Outlet, str | None]) -> None:
         """Refuse an output whose destinations are all new, since that may well be a slip."""
@@ -186,21 +208,27 @@ class Admission:
                 f"output {name!r} already has {taken:,} samples, more than its count. "
                 f"Raise the count, or start again with {advice.force()}"
             )
+        if self.flow.is_spooled and offset > self.cut.offset and not self.spool.folder.is_dir():
+            raise self.missing_rows(name)  # only the spool could tell how many of those have left
         is_behind = place and self.flow.kept_from <= offset < place.offset
         if not (self.flow.is_spooled and place and is_behind) or self.recipes[name].repeats:
             return
         held = self.spooled.get(name)
         if not held or held.start > offset or held.end < place.offset:
-            raise UsageError(
-                f"cannot resume output {name!r}: rows that it has yet to write are missing from "
-                f"{self.spool.folder}, and may not be drawn again. Put that folder back, or start "
-                f"again with {advice.force()}"
-            )
+            raise self.missing_rows(name)
         if held.columns != {record_columns(outlet.route)}:
             raise UsageError(
                 f"cannot resume output {name!r} with other columns yet, as it has rows with the "
                 "old ones still to write. Resume it once as it was, and then make the change"
             )
+
+    def missing_rows(self, name: str) -> UsageError:
+        """Make the error for an output whose rows the spool should have, and has not."""
+        return UsageError(
+            f"cannot resume output {name!r}: rows that may have been released are missing from "
+            f"{self.spool.folder}, and may not be drawn again. Put that folder back, or start "
+            f"again with {advice.force()}"
+        )
 
     def _enter(self, outlet: Outlet, key: str | None, entry: DestinationState) -> str:
         """Put a destination in the state, start its sink at its mark, and give its key."""

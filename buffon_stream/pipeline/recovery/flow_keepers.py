@@ -99,6 +99,10 @@ class FlowKeeper(Keeper):
         if not stored.is_spooled:
             stored.cut = self._cut_at_marks()
             stored.kept_from = stored.cut.offset
+        for stage in flow.stages:  # a broker has only now told how far it has come
+            is_ahead = any(delivery.position > stored.cut.offset for delivery in stage.deliveries)
+            if is_ahead and not self._histories[stage.name].snapshots:
+                raise self._admission.missing_rows(stage.name)
         if self._needs_spool and self._writer.path:
             self._spooler = Spooler(self._admission.plan, self._admission.spool, stored.cut)
             self._spooler.hold_back(flow.stages, self._rejects)

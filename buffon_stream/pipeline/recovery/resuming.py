@@ -160,7 +160,9 @@ class Recovery:
         # Nothing has been noted since, as no other save could begin without a turn of the loop.
         for keeper, offset in [(keeper, keeper.kept_from) for keeper in self._keepers]:
             await keeper.trim_spool(offset)
-        remove_other_spools(self._path, self._state.run, is_over=not self._writer.is_reserving)
+        # Even an empty folder tells a later run that no spool was lost.
+        is_over = not self._writer.is_reserving and not self._state.is_ahead_of_a_cut
+        remove_other_spools(self._path, self._state.run, is_over)
 
     async def _try_to_save(self) -> None:
         """Mark every output and save. A failure is logged once, and the run goes on."""
