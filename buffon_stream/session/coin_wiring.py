@@ -71,24 +71,27 @@ class _Wiring:
         table = self.pipeline.tables[first].table if first in self.pipeline.tables else None
         return f"table {table.name!r}" if table else f"output {first!r}"
 
+    def _origins_behind(self, coin: str) -> set[str]:
+        """Give the origin of a coin's rows, and those of all the coins that its flow waits for."""
+        flows = {name: flow.names for flow in self.pipeline.flows for name in flow.names}
+        behind = [self.feeders[coin]]
+        for feeder in behind:  # which grows
+            for name in self.needed.intersection(flows[feeder]):
+                behind += {self.feeders[each] for each in self._coins_of(name)}.difference(behind)
+        return set(map(self._origin, behind))
+
     def refuse_loops(self) -> None:
         """Refuse an output whose coin depends on its own rows, or waits for their flow."""
-        flows = {name: flow.names for flow in self.pipeline.flows for name in flow.names}
         for output in sorted(self.needed):
             for coin in self._coins_of(output):
-                behind = [self.feeders[coin]]
-                for feeder in behind:  # which grows
-                    if self._origin(feeder) == self._origin(output):
+                if (origin := self._origin(output)) in self._origins_behind(coin):
+                    with self.routes[output].blamed():
                         raise UsageError(
-                            f"output {output!r} reads the rows of {self._origin(output)}, and "
-                            f"input {coin} depends on those too. Its tosses would not be "
-                            "independent of the rows, and each could wait for the other. Use the "
-                            "column itself in the formula, or take the coin from another table"
+                            f"output {output!r} reads the rows of {origin}, and input {coin} "
+                            "depends on those too. Its tosses would not be independent of the "
+                            "rows, and each could wait for the other. Use the column itself in "
+                            "the formula, or take the coin from another table"
                         )
-                    tossed = (
-                        c for n in flows[feeder] if n in self.needed for c in self._coins_of(n)
-                    )
-                    behind += {self.feeders[each] for each in tossed}.difference(behind)
 
     def _traced(self, coin: str) -> Input:
         """Give an input for the place where a coin's column was last set, or was read."""

@@ -164,7 +164,8 @@ class Pipeline:
     def refuse_unread_outputs(self) -> None:
         """Refuse an output that has no destination, and that no output or input reads."""
         read = set(map(self.feeder_of, self.tables))
-        read |= {source.name for source in self.column_inputs.values()} - {*self.named_tables}
+        if self.places:  # or else nothing would toss the coins
+            read |= {source.name for source in self.column_inputs.values()} - {*self.named_tables}
         for name, request in self.requests.items():
             if not request.destinations and name not in read:
                 raise UsageError(

@@ -69,7 +69,9 @@ def test_an_output_gives_its_file_and_its_coin_the_same_samples():
     assert len(written("s.txt")) == 5000
 
 
-def test_two_columns_of_a_live_table_give_the_samples_of_two_files():
+@pytest.mark.parametrize("piece", [7, 1 << 16])
+def test_two_columns_of_a_live_table_give_the_samples_of_two_files(piece, monkeypatch):
+    monkeypatch.setattr(coin_deliveries, "_PIECE", piece)
     rest = '[entropy]\nseed = 1\n[outputs.o]\nmachine = "x*exp(-y)"\nto = "o.txt"\ncount = 500\n'
     inputs = X + '[inputs.y]\ntable = "t"\ncolumn = "b"\n'
     of_files = run(inputs.replace('table = "t"', 'path = "t.csv"') + rest)
@@ -102,6 +104,7 @@ def test_a_coin_that_is_not_tossed_starts_nothing():
         (X + '[outputs.o]\ntable = "t"\nkeep = "x"\nto = "o.txt"\n', "not be independent"),
         (X.replace('"a"', '"zz"') + COPY, "has no column 'zz'"),
         ('[inputs.x]\ntable = "t"\n' + COPY, "several columns"),
+        ('[outputs.s]\nmachine = "1/2"\n[inputs.x]\ntable = "s"\n', "needs a place to go"),
         (X + "estimates = true\n" + COPY, "cannot have estimates"),
     ],
 )
@@ -129,13 +132,25 @@ def test_a_raised_count_goes_on_near_the_last_toss():
     assert 1000 <= A.index(tosses[1000:]) <= 1100
 
 
+def test_a_column_may_not_be_spelt_anew_for_a_resume():
+    run(FILE + X + COPY + "count = 10\n")
+    with pytest.raises(bs.BuffonError, match="input x has changed"):
+        run(FILE + X.replace('"a"', "2") + COPY + "count = 20\n", resume=True)
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends signals")
 @pytest.mark.parametrize(
-    ("stop", "seed"), [("SIGKILL", ""), ("SIGKILL", "[entropy]\nseed = 1\n"), ("SIGTERM", "")]
+    ("stop", "seed", "feeder"),
+    [
+        ("SIGKILL", "", "t"),
+        ("SIGKILL", "", "s"),
+        ("SIGKILL", "[entropy]\nseed = 1\n", "s"),
+        ("SIGTERM", "", "s"),
+    ],
 )
-def test_no_toss_is_used_twice_across_a_restart(stop, seed, capfd):
+def test_no_toss_is_used_twice_across_a_restart(stop, seed, feeder, capfd):
     stage = '[outputs.s]\ntable = "t"\nset.z = "bernoulli(1/2)"\nto = "s.csv"\n'
-    text = seed + FILE + stage + X.replace('"t"', '"s"') + COPY.replace("o.txt", "-")
+    text = seed + FILE + stage + X.replace('"t"', repr(feeder)) + COPY.replace("o.txt", "-")
     Path("p.toml").write_text(text + "rate = 500\n")
     command = [sys.executable, "-m", "buffon_stream", "run", "p.toml"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:

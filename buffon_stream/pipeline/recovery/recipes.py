@@ -34,7 +34,7 @@ from buffon_stream.pipeline.recovery.checkpoints import (
 from buffon_stream.session.pipeline_routes import Pipeline, Route, Table
 from buffon_stream.session.stages import StagePlace
 from buffon_stream.session.table_rows import table_source
-from buffon_stream.sources.specs import Command, Input
+from buffon_stream.sources.specs import ColumnOfRows, Command, Input
 
 _UNNAMED_SOURCE = "os"  # as stored checkpoints have it, whichever source is the default
 
@@ -73,6 +73,8 @@ def _entropy_facts(pipeline: Pipeline) -> list[object]:
 
 def _input_facts(pipeline: Pipeline, coin: Input) -> list[object]:
     facts = [_place(pipeline, coin.source), coin.column, coin.format, list(map(str, coin.promise))]
+    if isinstance(coin.source, ColumnOfRows):
+        facts.append(coin.source.column)
     if coin.estimates:
         facts.append("estimates")
     if coin.sheet is not None:
