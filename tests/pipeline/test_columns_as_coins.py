@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import buffon_stream as bs
+from buffon_stream.pipeline.config.checking import check_pipeline
 from buffon_stream.session import coin_deliveries
 
 FILE = '[tables.t]\npath = "t.csv"\n'
@@ -165,3 +166,16 @@ def test_no_toss_is_used_twice_across_a_restart(stop, seed, feeder, capfd):
     assert len(after) >= 64  # so many tosses tell their place
     unused = len(A) - len(before) - len(after)
     assert 0 <= unused < (300 if stop == "SIGTERM" else len(A))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (X + '[outputs.o]\ntable = "t"\nkeep = "x"\nto = "o.txt"\n', "line 6.*not be independent"),
+        (X.replace('"a"', '"zz"') + COPY, "line 5.*has no column 'zz'"),
+    ],
+)
+def test_check_finds_what_a_run_would_refuse(text, message):
+    Path("p.toml").write_text(FILE + text)
+    with pytest.raises(bs.BuffonError, match=message):
+        check_pipeline("p.toml")

@@ -17,7 +17,7 @@ from typing import TypeAlias, TypeVar
 
 from buffon_stream import advice
 from buffon_stream.connectors.destinations import is_address
-from buffon_stream.errors import RunError, UsageError, near_miss, parts_of, reason
+from buffon_stream.errors import RunError, UsageError, parts_of, reason
 from buffon_stream.file_access.bookmarks import Trail
 from buffon_stream.file_access.byte_streams import open_path
 from buffon_stream.file_access.feeds import feed_of
@@ -27,6 +27,7 @@ from buffon_stream.pipeline.config.documents import Keys, pointed_keys
 from buffon_stream.pipeline.config.loading import Loader
 from buffon_stream.pipeline.config.user_code import require_module
 from buffon_stream.pipeline.recovery.output_locks import refuse_clashes
+from buffon_stream.session.coin_wiring import with_coins
 from buffon_stream.session.pipeline_routes import FlowOutline, Pipeline, Route, Table, TableOutput
 from buffon_stream.session.python_names import PythonName
 from buffon_stream.session.sessions import Options
@@ -40,6 +41,7 @@ from buffon_stream.session.stage_planning import (
 from buffon_stream.session.table_changes import Changes
 from buffon_stream.session.table_feeds import refuse_second_readers
 from buffon_stream.sources.coins.coin_files import Decoder
+from buffon_stream.sources.coins.column_tosses import column_meant
 from buffon_stream.sources.estimates.estimate_files import read_estimates
 from buffon_stream.sources.same_source import is_regular_file, refuse_doubles
 from buffon_stream.sources.specs import ColumnOfRows, Command, Input
@@ -120,6 +122,10 @@ class Checker:
         self._tossed = {name for output in pipeline.outputs for name in output.root.inputs}
         for flow in pipeline.flows:
             self._check_flow(flow)
+        tossed = {s.name for name, s in pipeline.column_inputs.items() if name in self._tossed}
+        unread = tossed - {flow.table.name for flow in pipeline.flows if flow.table}
+        for name in sorted(unread.intersection(pipeline.named_tables)):
+            self._origin_columns(FlowOutline(name, pipeline.named_tables[name], []))
         for name, coin in pipeline.inputs.items():
             if name in self._tossed:
                 self._check_input(name, coin)
@@ -225,10 +231,9 @@ class Checker:
             with self.document.noting(*keys, "python"):
                 require_module(source)
         elif isinstance(source, ColumnOfRows):
-            columns, column = self._columns.get(source.name), source.column
-            if columns and isinstance(column, str) and column not in columns:
-                problem = f"{source.name!r} has no column {column!r}.{near_miss(column, columns)}"
-                self.document.note((*keys, "column"), problem)
+            if columns := self._columns.get(source.name):
+                with self.document.noting(*keys, "column"):
+                    column_meant(source, columns)
         elif coin.path and coin.path != "-" and is_regular_file(coin.path):
             with self.document.noting(*keys), _as_usage_error():
                 _read_first_tosses(name, coin, coin.path)
@@ -242,6 +247,9 @@ class Checker:
             refuse_doubles(pipeline.entropy, tossed)
         with self.document.noting("tables"):
             refuse_second_readers(pipeline)
+        if pipeline.column_inputs and self.document.is_sound():
+            with self.document.noting("inputs"), _as_usage_error():
+                refuse_second_readers(with_coins(pipeline)[0])
 
     def _clash(self, places: Sequence[Place]) -> UsageError | None:
         """Give the error of a run that wrote only these places, if it would have one."""
