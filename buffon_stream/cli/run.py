@@ -47,17 +47,17 @@ def _print_summary(status: Status) -> None:
 
     from buffon_stream.analysis.graph_values import value
 
-    rows = [
-        [
-            stage.meter.name,
-            f"{stage.meter.samples:,}",
-            number(stage.meter.mean),
-            number(value(stage.producer.output.root)) or "unknown",
-            f"{stage.producer.spent.per_sample().get('flip', 0):.2f}",
-        ]
-        for stage in status.stages.values()
-    ]
-    headings = ["output", "samples", "estimate", "true value", "flips"]
+    meters = [meter for meter in status.meters.values() if not meter.was_finished]
+    of_rows = ["kept", "filtered", "rejected"] if any(meter.tally for meter in meters) else []
+    headings = ["output", "samples", "estimate", "true value", "flips", *of_rows]
+    rows = []
+    for meter in meters:
+        stage, tally = status.stages.get(meter.name), meter.tally
+        truth = number(value(stage.producer.output.root) if stage else None) or "unknown"
+        flips = f"{meter.spent.per_sample().get('flip', 0):.2f}"
+        counts = (tally.rows_kept, tally.filtered, tally.rejected) if tally else ()
+        row = [meter.name, f"{meter.samples:,}", number(meter.mean), truth, flips]
+        rows.append(row + ([f"{count:,}" for count in counts] or [""] * len(of_rows)))
     if not logs_json():
         return Console(stderr=True).print(table(headings, rows))
     for name, *cells in rows:

@@ -67,7 +67,7 @@ async def run_pipeline(
 
         pipeline, coins = with_coins(pipeline)
     refuse_clashes(pipeline, options)
-    status.meters = {name: Meter(name) for name in pipeline.requests}
+    status.expect(pipeline)
     with ExitStack() as stack:
         stack.enter_context(prompt_threads())
         sinks = [sink for _, sink in stand_in_sinks(pipeline)]

@@ -15,7 +15,7 @@ import trio
 from buffon_stream.runtime.nurseries import background_tasks
 from buffon_stream.session import output_health
 from buffon_stream.session.handoffs import Ending, Inlet, Passage
-from buffon_stream.session.output_meters import Meter
+from buffon_stream.session.output_meters import DestinationMeter, Meter
 from buffon_stream.sinks.protocol import ReaderLeft, Sink
 
 _LAST_PIECES = 1024  # rows at a time during a stop, so that a slow consumer is seen to move
@@ -41,9 +41,10 @@ class Threshold:
 class Delivery:
     """Writes the blocks of an inlet to a sink, from the sink's own place on."""
 
-    def __init__(self, inlet: Inlet, sink: Sink, meter: Meter, name: str | None = None) -> None:
-        """`name` tells it from the output's other destinations, where there are several."""
-        self.inlet, self.sink, self.meter, self.name = inlet, sink, meter, name
+    def __init__(self, inlet: Inlet, sink: Sink, meter: Meter, gauge: DestinationMeter) -> None:
+        """`meter` measures the whole output, and `gauge` this one destination."""
+        self.inlet, self.sink, self.meter, self._gauge = inlet, sink, meter, gauge
+        self.name, gauge.delivery = gauge.title, self
         self.ending: Ending | None = None
         self.is_open, self.has_ended = trio.Event(), trio.Event()
         self.on_written: Callable[[Passage], None] | None = None
@@ -147,8 +148,10 @@ class Delivery:
             with self._blocking():
                 await self.sink.write(passage.block)
         finally:
+            taken = passage.between(passage.start, self.position)
+            self._gauge.count(taken.block)
             if self.on_written:
-                self.on_written(passage.between(passage.start, self.position))
+                self.on_written(taken)
             self.meter.lost += self.sink.lost - lost
         self.written.raise_to(passage.end)
 
@@ -160,4 +163,5 @@ class Delivery:
             yield
         finally:
             self.meter.blocked_before += self.blocked_for
+            self._gauge.blocked_before += self.blocked_for
             self._blocked_since = None

@@ -93,14 +93,13 @@ class FlowPlan:
                 continue
             meter.sources += sources_of(route.output, session.dealers, self.pipeline.stall_after)
             stages[name] = stage = self._stage(route, flow, stages, session, meter)
-            for number, outlet in enumerate(self.outlets_of(name), 1):
+            for number, outlet in enumerate(self.outlets_of(name)):
                 if outlet.is_rejects:
                     outlet.delivery = stage.reject_to(outlet.sink)
                 elif outlet.coin and not outlet.is_finished:
                     outlet.delivery = outlet.coin.join(flow, stage)
                 elif not outlet.is_finished:
-                    title = f"destination {number}" if len(route.destinations) > 1 else None
-                    outlet.delivery = stage.deliver_to(outlet.sink, title)
+                    outlet.delivery = stage.deliver_to(outlet.sink, meter.destinations[number])
                     outlet.sink.remake = _remaker(stage.producer)
         flow.stages = list(stages.values())
 

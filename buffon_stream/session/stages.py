@@ -17,7 +17,7 @@ from buffon_stream.runtime.producer import Producer
 from buffon_stream.session import output_health
 from buffon_stream.session.deliveries import Delivery
 from buffon_stream.session.handoffs import Ending, Feeder, Inlet, Passage
-from buffon_stream.session.output_meters import Meter
+from buffon_stream.session.output_meters import DestinationMeter, Meter
 from buffon_stream.sinks.protocol import Sink
 
 _PIECES_A_SECOND = 20  # under a rate limit
@@ -69,16 +69,17 @@ class Stage(Feeder):
         return self.meter.name
 
     def deliver_to(
-        self, sink: Sink, name: str | None = None, kind: type[Delivery] = Delivery
+        self, sink: Sink, gauge: DestinationMeter | None = None, kind: type[Delivery] = Delivery
     ) -> Delivery:
         """Add a destination."""
-        self.deliveries.append(delivery := kind(self.inlet(), sink, self.meter, name))
+        delivery = kind(self.inlet(), sink, self.meter, gauge or DestinationMeter())
+        self.deliveries.append(delivery)
         delivery.on_written = self._count_in_meter
         return delivery
 
     def reject_to(self, sink: Sink) -> Delivery:
         """Add the file of rejects. It is no reason for the stage to go on."""
-        self.rejects = Delivery(Inlet(self), sink, self.meter, "its rejects")
+        self.rejects = Delivery(Inlet(self), sink, self.meter, DestinationMeter("its rejects"))
         return self.rejects
 
     def start_at(self, place: StagePlace, new_from: int) -> None:
