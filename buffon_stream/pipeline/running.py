@@ -25,7 +25,7 @@ from typing import TYPE_CHECKING
 
 import trio
 
-from buffon_stream.errors import HealthError, SourceEnded, UsageError, describe, log
+from buffon_stream.errors import HealthError, SourceEnded, UsageError, current_output, describe, log
 from buffon_stream.file_access.byte_streams import SourceStopped
 from buffon_stream.pipeline.recovery.output_locks import refuse_clashes, sole_run
 from buffon_stream.runtime.nurseries import background_tasks
@@ -281,6 +281,7 @@ class _Run:
             for meter in (meters[name] for name in outline.names):
                 meter.state = "stopped" if meter.state == "running" else meter.state
                 if meter.tally and meter.state != "failed":
+                    current_output.set(meter.name)
                     meter.tally.report(f"output {meter.name!r}: " if len(meters) > 1 else "")
             self._tell_coins(outline)
 

@@ -16,10 +16,10 @@ from starlette.types import Receive, Scope, Send
 
 from buffon_stream.errors import UsageError, near_miss
 from buffon_stream.formats.sample_encoders import SAMPLE_FORMATS, pick_format
-from buffon_stream.pipeline.config.loading import Route
 from buffon_stream.runtime.time_slicing import in_thread
 from buffon_stream.server import metrics
 from buffon_stream.server.served_outputs import ServedOutput, headers_of
+from buffon_stream.session.pipeline_routes import Route
 from buffon_stream.session.quantities import sample_count
 from buffon_stream.session.run_status import Status
 from buffon_stream.sinks.protocol import Column

@@ -17,7 +17,6 @@ from starlette.types import Receive, Send
 from buffon_stream.blocks.bits import Block
 from buffon_stream.errors import SourceEnded, describe, log
 from buffon_stream.formats.sample_encoders import SAMPLE_FORMATS, Encoder
-from buffon_stream.pipeline.config.loading import Route
 from buffon_stream.runtime import segments
 from buffon_stream.runtime.executors.small_runs import MOST_SAMPLES, SmallRun, suits_small_runs
 from buffon_stream.runtime.executors.unfolding import unfold
@@ -26,6 +25,7 @@ from buffon_stream.runtime.producer import Producer
 from buffon_stream.runtime.time_slicing import give_way_if_due, in_thread
 from buffon_stream.server.http_connections import Broken
 from buffon_stream.session.flows import Flow
+from buffon_stream.session.pipeline_routes import Route
 from buffon_stream.session.run_status import Status
 from buffon_stream.session.stages import piece_size
 from buffon_stream.sinks.protocol import Column, Sink

@@ -10,13 +10,13 @@ from importlib import import_module
 import trio
 
 from buffon_stream.errors import HealthError, RunError, UsageError, describe, log, reason
-from buffon_stream.pipeline.config.loading import Pipeline, Route
 from buffon_stream.runtime.nurseries import background_tasks
 from buffon_stream.server.http_connections import Connection
 from buffon_stream.server.http_routes import Service
 from buffon_stream.server.shared_source import shelved
 from buffon_stream.session.output_health import sources_of
 from buffon_stream.session.output_meters import Meter
+from buffon_stream.session.pipeline_routes import Pipeline, Route
 from buffon_stream.session.run_status import Status
 from buffon_stream.session.sessions import Options, open_session
 from buffon_stream.session.stream_choice import settled_pipeline

@@ -24,7 +24,7 @@ from buffon_stream.file_access.feeds import feed_of
 from buffon_stream.formats.table_options import TableSpec
 from buffon_stream.language.expressions import Expression
 from buffon_stream.pipeline.config.documents import Keys, pointed_keys
-from buffon_stream.pipeline.config.loading import Loader
+from buffon_stream.pipeline.config.reading import Loader
 from buffon_stream.pipeline.config.user_code import require_module
 from buffon_stream.pipeline.recovery.output_locks import refuse_clashes
 from buffon_stream.session.coin_wiring import with_coins
