@@ -17,6 +17,7 @@ SWEEPS = \
 	tests/lanes/test_drivers.py \
 	tests/machines/test_reference.py \
 	tests/machines/test_smooth.py \
+	tests/pipeline/test_changes_after_kills.py \
 	tests/pipeline/test_flow_injection.py \
 	tests/pipeline/test_recovery_property.py \
 	tests/runtime/test_scale.py

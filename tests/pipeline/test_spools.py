@@ -3,6 +3,7 @@
 import shutil
 import signal
 import subprocess
+import time
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,9 @@ from support.broken_flows import BrokenFlow, drawn, rows_in, rows_in_bytes
 from support.forked_runs import faulty_runs
 from support.helpers import ROOT, buffon_here, started, write
 from support.redis_streams import redis as redis
+
+from buffon_stream.pipeline.recovery import resuming
+from buffon_stream.pipeline.recovery.spool import Spool
 
 SPOOL = Path("p.toml.checkpoint.spool")
 CHAIN = """
@@ -89,3 +93,35 @@ def test_files_go_on_after_the_reader_of_standard_output_has_left(here):
 def test_a_broken_flow_ends_with_each_row_once(seed, here):
     with faulty_runs() as run:
         BrokenFlow(seed, None).break_and_check(run, breaks=2)
+
+
+def test_the_spool_is_not_trimmed_while_it_is_read(killed, monkeypatch):
+    """A slow disk leaves time for many saves between two frames."""
+    frames, forget_before, reading, trims = Spool.frames, Spool.forget_before, [], []
+
+    def slow_frames(spool):
+        reading.append(spool)
+        for frame in frames(spool):
+            time.sleep(0.02)
+            yield frame
+        reading.pop()
+
+    def watched_trim(spool, offset):
+        trims.append(bool(reading))
+        forget_before(spool, offset)
+
+    monkeypatch.setattr(resuming, "INTERVAL", 0.005)
+    monkeypatch.setattr(Spool, "frames", slow_frames)
+    monkeypatch.setattr(Spool, "forget_before", watched_trim)
+    write("p.toml", Path("p.toml").read_text().replace("rate = 40", ""))
+    buffon_here("run", "p.toml", "--resume")
+    assert trims and not any(trims)
+
+
+def test_a_spool_that_outlived_its_finished_flow_is_removed(killed):
+    write("p.toml", Path("p.toml").read_text().replace("rate = 40", ""))
+    shutil.copytree(SPOOL, "copy")
+    buffon_here("run", "p.toml", "--resume")
+    shutil.copytree("copy", SPOOL)  # as after a kill just behind the last save
+    buffon_here("run", "p.toml", "--resume")
+    assert not SPOOL.exists()

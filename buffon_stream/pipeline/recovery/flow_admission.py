@@ -7,6 +7,7 @@ that have gone, so one that comes back goes on from its own place, and uses no b
 from __future__ import annotations
 
 import itertools
+import sys
 from dataclasses import dataclass, field
 
 from buffon_stream import advice
@@ -53,6 +54,7 @@ class Admission:
         self.flow = state.flows.get(plan.outline.key) or FlowState()
         self.cut = self.flow.cut
         self.spooled: dict[str, Spooled] = {}
+        self._spooled_from = sys.maxsize  # the first offset of any output in the spool
         self._read_spool()
         self._marks = state.outputs | self.cut.rejects
         self.recipes: dict[str, Recipe] = {}
@@ -94,6 +96,7 @@ class Admission:
         for frame in self.spool.frames() if self.flow.is_spooled else ():
             self.cut = max(self.cut, frame.cut, key=lambda cut: cut.offset)
             for record in frame.records:
+                self._spooled_from = min(self._spooled_from, record.start)
                 held = self.spooled.get(record.output)
                 if not held or held.end != record.start:
                     held = self.spooled[record.output] = Spooled(record.start)
@@ -213,10 +216,10 @@ class Admission:
         is_behind = place and self.flow.kept_from <= offset < place.offset
         if not (self.flow.is_spooled and place and is_behind) or self.recipes[name].repeats:
             return
-        held = self.spooled.get(name)
-        if not held or held.start > offset or held.end < place.offset:
+        if self._spooled_from > offset:
             raise self.missing_rows(name)
-        if held.columns != {record_columns(outlet.route)}:
+        held = self.spooled.get(name)  # it may lack the rows from a time when it was left out
+        if held and held.columns != {record_columns(outlet.route)}:
             raise UsageError(
                 f"cannot resume output {name!r} with other columns yet, as it has rows with the "
                 "old ones still to write. Resume it once as it was, and then make the change"

@@ -13,6 +13,7 @@ A flow with one stage and one destination needs no spool: its cut is that destin
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -46,7 +47,7 @@ class FlowKeeper(Keeper):
         self._needs_spool = admission.flow.is_spooled or len(plan.routes) + len(plan.outlets) > 2
         self._spooler: Spooler | None = None
         self._table: TablePlace | None = None
-        self._is_placed = False
+        self._is_placed = self._has_caught_up = False
         self._is_late = writer.has_saved  # so that the file does not know this flow yet
         self._histories = {stage.name: self._history(stage) for stage in flow.stages}
         self._rejects: dict[str, Delivery] = {}
@@ -107,6 +108,8 @@ class FlowKeeper(Keeper):
             self._spooler = Spooler(self._admission.plan, self._admission.spool, stored.cut)
             self._spooler.hold_back(flow.stages, self._rejects)
             stored.is_spooled = True
+            with suppress(OSError):  # the first frame will fail too, and say why
+                self._admission.spool.make_folder()
         for stage in flow.stages:
             if not self._histories[stage.name].snapshots:
                 self._pass_what_is_gone(stage)
@@ -191,6 +194,7 @@ class FlowKeeper(Keeper):
                     self._move_to_cut(stage, delivery)
                 await self.take_marks()
                 await self._writer.save()
+        self._has_caught_up = True
 
     def _note_block(self, stage: Stage, passage: Passage) -> None:
         self._histories[stage.name].add(passage)
@@ -231,7 +235,9 @@ class FlowKeeper(Keeper):
                 min(unfinished, default=first.place.offset)
             )
             stored.cut = Cut(place.offset, {first.name: place})
-        stored.kept_from = min([stored.cut.offset, *unfinished])
+        least = min([stored.cut.offset, *unfinished])
+        # A destination that has just joined may be behind what the spool has let go.
+        stored.kept_from = max(stored.kept_from, least) if self._spooler else least
         marked = self._needs(safe.__getitem__)
         written = self._needs(lambda each: None if safe[each] is None else each.position)
         for name, history in self._histories.items():
@@ -244,7 +250,7 @@ class FlowKeeper(Keeper):
                     state.snapshots[name], state.snapshot_places[name] = snapshot, place
         if self._table:
             first = self._flow.stages[0]
-            self._table.note(stored.kept_from, self._start_of(first, marked[first.name]))
+            self._table.note(least, self._start_of(first, marked[first.name]))
 
     @property
     def kept_from(self) -> int:
@@ -252,5 +258,6 @@ class FlowKeeper(Keeper):
         return self._admission.flow.kept_from
 
     async def trim_spool(self, offset: int) -> None:
-        if self._spooler:
+        """Let go of the rows before an offset, unless the spool is still to be read."""
+        if self._spooler and self._has_caught_up:
             await self._spooler.forget_before(offset)

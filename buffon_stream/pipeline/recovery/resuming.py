@@ -46,6 +46,7 @@ class Recovery:
         self._path, self._options = pipeline.checkpoint, options
         self._admissions: dict[str, Admission] = {}
         self._keepers: list[FlowKeeper] = []
+        self._finished: list[Admission] = []  # the flows that need no stage
         self._last_problem = ""
         existing = [path for s in sinks if s.files for path in s.files.existing(drafts=False)]
         refuse_to_replace(pipeline, existing, options.resume, options.force)
@@ -123,10 +124,13 @@ class Recovery:
 
     def attach(self, plan: FlowPlan, flow: Flow) -> None:
         """Have a flow that was admitted and built report to this checkpoint."""
+        admission = self._admissions[plan.outline.key]
         if flow.stages:
-            admission = self._admissions[plan.outline.key]
             flow.keeper = keeper = FlowKeeper(admission, flow, self._writer, self._sources)
             self._keepers.append(keeper)
+        else:
+            admission.flow.kept_from = admission.cut.offset
+            self._finished.append(admission)
 
     def _note(self) -> None:
         for keeper in self._keepers:
@@ -156,7 +160,10 @@ class Recovery:
     async def _save(self) -> None:
         for keeper in self._keepers:
             await keeper.take_marks()
+        finished = list(self._finished)
         await self._writer.save()
+        for admission in finished:  # a kill may have come between its last save and this
+            admission.spool.forget_before(admission.flow.kept_from)
         # Nothing has been noted since, as no other save could begin without a turn of the loop.
         for keeper, offset in [(keeper, keeper.kept_from) for keeper in self._keepers]:
             await keeper.trim_spool(offset)

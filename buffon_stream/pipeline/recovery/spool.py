@@ -115,10 +115,14 @@ class Spool:
             if self._open:  # a frame that seemed to fail may be there all the same
                 self._ends[self._open[0]] = frame.cut.offset
 
-    def _begin_file(self) -> tuple[Path, int]:
+    def make_folder(self) -> None:
+        """Make the folder, by which a later run knows that no spool was deleted."""
         if not self.folder.is_dir():
             self.folder.mkdir(0o700, exist_ok=True)
             sync_folder(self.folder)
+
+    def _begin_file(self) -> tuple[Path, int]:
+        self.make_folder()
         path = self.folder / f"{self._stem}-{self._next_number:012}.rows"
         self._open = path, open_file(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
         self._next_number, self._size = self._next_number + 1, 0
