@@ -98,6 +98,7 @@ class _Collector:
             (name, str(number)): place
             for name, meter in status.meters.items()
             for number, place in enumerate(meter.destinations, 1)
+            if place.address  # the others are inputs that toss its rows
         }
         groups: list[tuple[list[str], Any, Any]] = [
             (["output"], meters, _OF_OUTPUTS),

@@ -68,8 +68,8 @@ class Status:
             spent = meter.spent.per_sample()
             overall.add(meter.samples, spent)
             figures = _figures(meter.samples, meter.mean, spent)
-            if len(meter.destinations) > 1:
-                figures["written"] = [place.written for place in meter.destinations]
+            if len(written := [place.written for place in meter.destinations if place.address]) > 1:
+                figures["written"] = written
             outputs[meter.name] = figures | _of_rows(meter) | {"state": meter.state}
         lone = meters[0] if len(meters) == 1 else Meter("")
         return {

@@ -85,6 +85,21 @@ def test_statistics_cover_every_stage_and_destination(here):
     assert (outputs["second"]["rows_in"], outputs["second"]["rows_filtered"]) == (3, 1)
 
 
+def test_an_input_that_tosses_an_output_is_no_destination_of_it(here):
+    write(
+        "p.toml",
+        """
+        inputs.x.table = "a"
+        outputs.a = {machine = "flip", count = 5, to = "a.txt"}
+        outputs.b = {machine = "x", count = 5, to = "b.txt"}
+        """,
+    )
+    buffon_here("run", "p.toml", "--metrics-file", "metrics")
+    seen = figures((here / "metrics").read_bytes())
+    written = {key[1:]: n for key, n in seen.items() if key[0] == "destination_written_total"}
+    assert written == {("1", "a"): 5, ("1", "b"): 5}
+
+
 async def test_a_stalled_destination_is_named_and_only_the_log_has_its_place(
     here, monkeypatch, caplog
 ):
