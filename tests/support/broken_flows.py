@@ -194,10 +194,10 @@ class BrokenFlow:
 
     def _contents(self, folder):
         """Read the files of a run. Rejects name their table by way of the run's folder."""
-        return {
-            p.name: p.read_bytes().replace(b"/unbroken/", b"/broken/")
-            for p in Path(folder).glob("*/*")
-        }
+        paths = Path(folder).glob("*/*")
+        files = {p.name: p.read_bytes().replace(b"/unbroken/", b"/broken/") for p in paths}
+        # The batches decide in which Parquet part a column widens, so only values compare.
+        return files | {p.name: rows_in(p) for p in Path(folder).glob("*/later-*.parquet")}
 
     def _final_rows(self, name):
         """Give an output's rows, which all its destinations must agree on."""
