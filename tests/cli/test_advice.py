@@ -252,12 +252,14 @@ def follow_both_ways(spoil, resume):
     """`spoil` comes between two runs of p.toml."""
     bs.run("p.toml")
     spoil()
-    flags = set(re.findall(r"--(\w+)", buffon_here("run", "p.toml", *["--resume"] * resume, status=2).stderr))  # fmt: skip
+    refusal = buffon_here("run", "p.toml", *["--resume"] * resume, status=2).stderr
+    flags = {flag.replace("-", "_") for flag in re.findall(r"--([\w-]+)", refusal)}
     message = advised("(?s).+", bs.run, "p.toml", resume=resume)[0]
     assert flags and flags == set(re.findall(r"(\w+)=True", message)) and "--" not in message
-    for flag in sorted(flags, reverse=True):
-        assert bs.run("p.toml", **{flag: True})["version"] == 1
-        buffon_here("run", "p.toml", f"--{flag}")
+    for flag in sorted(flags, key=lambda flag: flag == "force"):
+        given = [flag, "resume"] if flag == "accept_changes" else [flag]  # it is added to the call
+        assert bs.run("p.toml", **dict.fromkeys(given, True))["version"] == 1
+        buffon_here("run", "p.toml", *(f"--{each.replace('_', '-')}" for each in given))
 
 
 @pytest.mark.parametrize(
