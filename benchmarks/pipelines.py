@@ -2,7 +2,7 @@
 
 Usage: python benchmarks/pipelines.py [SECTION ...]
 
-The section `stall` takes about three minutes, and needs 1 GB of disk.
+The section `stall` takes about a minute and a half, and needs 1 GB of disk.
 """
 
 from __future__ import annotations
