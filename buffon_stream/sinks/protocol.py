@@ -18,7 +18,7 @@ from __future__ import annotations
 import enum
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from msgspec import Struct, field
@@ -31,6 +31,7 @@ from buffon_stream.sinks.output_files import OutputFiles
 
 if TYPE_CHECKING:
     from buffon_stream.formats.table_shapes import TableShape
+    from buffon_stream.sources.tables.broker_source import BrokerSource
 
 
 class ReaderLeft(Exception):
@@ -73,6 +74,9 @@ class Resumption(enum.Enum):
     # As for a pipe: nothing can be taken back or asked. So the checkpoint reserves samples before
     # they are written, and a resumed run skips all that was reserved.
     SKIP_AHEAD = enum.auto()
+    # As for Kafka: rows may have been seen beyond the mark, or beyond the place that `open` learns.
+    # A resumed run sends those again, so they must be the very same rows.
+    SEND_AGAIN = enum.auto()
 
 
 @dataclass(frozen=True)
@@ -109,6 +113,17 @@ class Column:
         return encoder(self.format, self.name, self.dtype, is_file, self.batch)
 
 
+@dataclass(frozen=True)
+class SourceLink:
+    """A flow's broker, for a sink that may commit that broker's place with its own rows."""
+
+    source: BrokerSource
+    # Gives the source's position after so many of the sink's rows. For rows that an earlier run
+    # read, it is known only at the ends of the spool's frames, and is None between them.
+    position: Callable[[int], dict[str, Any] | None]
+    spooled: int  # the sink's count once it has had all the rows that earlier runs read
+
+
 class Sink:
     """The base of every sink. One that keeps nothing between runs need only define `write`."""
 
@@ -121,6 +136,7 @@ class Sink:
     lost = 0  # counted in `samples`, but perhaps not received
 
     # What the run tells it before `open`.
+    writer_name = ""  # tells it from every other sink. A resumed run's has the same
     may_replace = False  # whether the user has allowed it to replace another run's output
     is_recomputable = False  # whether a resumed run can make the very same samples again
     # If this run can: it makes `count` samples again from number `start` on, and sends them.
@@ -134,6 +150,14 @@ class Sink:
     def obstacle(self) -> str:
         """Say what holds up a slow write. Anyone may read it at /healthz, so it names no place."""
         return "its consumer is not reading"
+
+    def commits_for(self, link: SourceLink) -> bool:
+        """Say whether it will acknowledge its flow's source itself, with the rows that it writes.
+
+        Only a flow's lone destination is asked, before `open`. If another reader has meanwhile
+        taken the rows that the spool holds, `open` moves `samples` past them.
+        """
+        return False
 
     def start_at(self, mark: Mark) -> None:
         """Take the place at which `open` will go on. A new output starts at `Mark()`."""
