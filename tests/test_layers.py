@@ -8,7 +8,8 @@ import sys
 from support.helpers import ROOT
 
 LAYERS = [
-    "stored_names", "advice", "passwords", "errors", "helptext", "hints", "limits", "platforms", "locks",
+    "stored_names", "advice", "passwords", "errors", "helptext", "hints", "limits", "field_paths",
+    "platforms", "locks",
     "lanes", "blocks", "algebra", "graph", "machines", "laws", "operations", "language", "planner",
     "analysis", "runtime", "checks", "file_access", "formats", "sources", "sinks", "connectors",
     "session", "pipeline", "server", "generator", "api", "aio", "cli", "__main__",

@@ -17,11 +17,14 @@ from typing import Any
 from buffon_stream import limits
 from buffon_stream.algebra.functions import SPELLINGS
 from buffon_stream.errors import ExpressionError
+from buffon_stream.field_paths import FieldPath
 from buffon_stream.language.expressions import Expression, Kind, Place, expression
 from buffon_stream.language.syntax.recursion_limit import room_to_recurse
 
+_STEP = r"(?:[^\W\d²³][^\W²³]*+|`[^`]*+`)"
 _TOKEN = re.compile(
-    r"""(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*(?:_[0-9]+)*|\.[0-9]+)(?:[eE][-+−]?[0-9]+)?)
+    rf"""(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*(?:_[0-9]+)*|\.[0-9]+)(?:[eE][-+−]?[0-9]+)?)
+      | (?P<path>{_STEP}(?:\.{_STEP})++)
       | (?P<name>[^\W\d²³][^\W²³]*)
       | (?P<text>"[^"]*"|'[^']*'|“[^”]*”|‘[^’]*’)
       | (?P<column>`[^`]*`)
@@ -42,7 +45,7 @@ _SUPERSCRIPTS = {"²": 2, "³": 3}
 
 @dataclass(frozen=True, slots=True)
 class _Token:
-    kind: str  # "number", "name", "column", "text", "end", or the sign itself
+    kind: str  # "number", "name", "path", "column", "text", "end", or the sign itself
     text: str
     start: int
     end: int
@@ -56,6 +59,10 @@ def _tokens(text: str) -> Iterator[_Token]:
         )
     while True:
         yield _Token("end", "", len(text), len(text))
+
+
+def _path(text: str) -> FieldPath:
+    return FieldPath.of(step.strip("`") for step in re.findall(_STEP, text))
 
 
 def parse(text: str, machines: Mapping[str, Any] | None = None) -> Expression:
@@ -96,11 +103,13 @@ def parse_assignment(
 ) -> tuple[str, Expression]:
     """Read an assignment such as `age = age + 1`, and give its name and its formula."""
     name, sign, _ = itertools.islice(_tokens(text), 3)
-    if name.kind not in ("name", "column") or sign.kind != "=":
+    if name.kind not in ("name", "path", "column") or sign.kind != "=":
         raise Place(text, 0, sign.end).error(
             "write NAME = FORMULA, with backticks around a name that has spaces or signs"
         )
-    return text[name.start : name.end].strip("`"), parse(text[sign.end :].strip(), machines)
+    written = text[name.start : name.end]
+    column = _path(written) if name.kind == "path" else written.strip("`")
+    return column, parse(text[sign.end :].strip(), machines)
 
 
 def is_name(text: str) -> bool:
@@ -153,7 +162,7 @@ class _Parser:
             raise self._error(token, "to compare, write ==")
         if token.kind in ("&", "|"):
             raise self._sign_for_word(token)
-        if token.kind in ("name", "(", "number"):
+        if token.kind in ("name", "path", "(", "number"):
             written = f"{last.text}*{token.text}"
             if token.kind == "(":
                 written += "…)"
@@ -257,7 +266,7 @@ class _Parser:
         return self._made(start, "power", None, base, exponent)
 
     def _atom(self) -> Expression:
-        token = self._take("number", "name", "column", "text", "(", "[")
+        token = self._take("number", "name", "path", "column", "text", "(", "[")
         if token is None:
             found = "the expression ends" if self._next.kind == "end" else f"{self._next.text!r} is"
             if self._next.text in ("'", '"', "`"):
@@ -281,7 +290,8 @@ class _Parser:
             return self._nested(lambda: self._items(token, token, "]"))
         if opened := self._take("("):
             return self._nested(lambda: self._items(token, opened, ")"))
-        return self._made(token.start, "name", token.text)
+        name = str(_path(token.text)) if token.kind == "path" else token.text
+        return self._made(token.start, "name", name)
 
     def _number(self, token: _Token) -> Fraction:
         digits, _, exponent = token.text.lower().replace("−", "-").replace("_", "").partition("e")

@@ -24,7 +24,7 @@ _MOST_PROBLEMS = 100
 DEEPEST = 6  # no key of a pipeline lies deeper
 _DECIDING_KEYS = ("source",)  # without which the other keys of a section would mean something else
 _KEY_PART = re.compile(r"""\s*(?:"([^"]*)"|'([^']*)'|([\w-]+))\s*(\.)?""")
-_STRING_OR_COMMENT = (
+STRING_OR_COMMENT = (
     r"""\"{3}(?:\\.|[^\\])*?"{3,5}|'{3}.*?'{3,5}|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#[^\n]*"""
 )
 # A string that is never closed matches too. Otherwise each quote in it would start a new search.
@@ -48,7 +48,7 @@ def read_text(path: Path) -> str:
     return tidied(data.decode(encoding, "replace"))
 
 
-def _as_it_looks(text: str) -> str:
+def as_it_looks(text: str) -> str:
     """Turn the odd spaces and Markdown fences of pasted text into spaces, except in strings."""
     pattern = re.compile(f"({_OPEN_STRING_OR_COMMENT})|{_UNSEEN}", re.S | re.M)
     return pattern.sub(lambda match: match[1] or " ", text)
@@ -76,7 +76,7 @@ def _lines_of_keys(text: str) -> list[str]:
     def blanked(match: re.Match[str]) -> str:
         return "\n" * match[0].count("\n") or match[0]
 
-    return re.sub(_OPEN_STRING_OR_COMMENT, blanked, _as_it_looks(text), flags=re.S).split("\n")
+    return re.sub(_OPEN_STRING_OR_COMMENT, blanked, as_it_looks(text), flags=re.S).split("\n")
 
 
 class Document:
@@ -93,7 +93,7 @@ class Document:
         self._problems: dict[str, tuple[int, UsageError]] = {}  # by message, with the line
         self._unsound: set[Keys] = set()
         try:
-            self.data = tomllib.loads(_as_it_looks(text), parse_float=Decimal)
+            self.data = tomllib.loads(as_it_looks(text), parse_float=Decimal)
         except (ValueError, RecursionError, InvalidOperation) as error:
             raise self._syntax_error(error) from None
         if "\ufffd" in text and "\ufffd" in repr(self.data):
@@ -107,10 +107,12 @@ class Document:
         if match := re.search(r"at line (\d+)", problem):
             line = hide_passwords(self.text.split("\n")[int(match[1]) - 1].strip())[:100]
             problem += "\n  " + "".join(c if c.isprintable() else "?" for c in line)
-            bare = re.sub(_STRING_OR_COMMENT, "", _as_it_looks(line))
+            bare = re.sub(STRING_OR_COMMENT, "", as_it_looks(line))
             if odd := re.search(r"[^\t -~]", bare):
                 name = unicodedata.name(odd[0], "a control character").lower()
                 problem += f"\nOutside quotes, TOML does not allow U+{ord(odd[0]):04X}, {name}"
+            if "overwrite a value" in problem and re.match(r"set\s*\.", line):
+                problem += "\nA name is set once, and either whole or by its fields, such as a.b"
             if re.search(r'"[^"]*\\', line):
                 problem += "\nA path with backslashes goes in single quotes"
             if re.search(r"=\s*[^\s\"'\[{]", line):
@@ -139,6 +141,20 @@ class Document:
         else:
             table[keys[-1]] = value
             self._bare_flags.add(keys)
+
+    def flag_rank(self, keys: Keys) -> tuple[int, bool]:
+        """Say which flag gave a key, counted from 1, and whether it gave a table around the key."""
+        for rank, given in reversed(list(enumerate(self._flags, 1))):
+            if keys[: len(given)] == given:
+                return rank, given != keys
+        return 0, False
+
+    def rename(self, old: Keys, new: Keys, line: int) -> None:
+        """Have errors about the `new` keys point at the flag of the `old` ones, or at a line."""
+        if flag := self._flag_of(old):
+            self._flags.setdefault(new, flag)
+        elif line:
+            self._lines[new] = line
 
     def came_from_outside(self, *keys: str) -> bool:
         """Say whether a key's text came from a variable or a flag, and so had no quotes."""

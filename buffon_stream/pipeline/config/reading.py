@@ -25,6 +25,7 @@ from buffon_stream.language.expressions import Expression
 from buffon_stream.pipeline.config import schema
 from buffon_stream.pipeline.config.documents import Document, Keys, read_text
 from buffon_stream.pipeline.config.named_machines import Machines, Recipe, read_formula
+from buffon_stream.pipeline.config.nested_sets import flatten_sets
 from buffon_stream.pipeline.config.sections import read_section
 from buffon_stream.pipeline.config.user_code import code_files
 from buffon_stream.pipeline.config.variables import fill_variables
@@ -69,6 +70,7 @@ class Loader:
         for override in overrides:
             document.override(override)
         self._settle_version()
+        flatten_sets(document)
         if document.version > 1:
             fill_variables(document)
         self._file = file = read_section(document, schema.File, document.data) or schema.File()

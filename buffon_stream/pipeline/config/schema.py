@@ -7,7 +7,7 @@ so that it keeps its digits. The types say `float`, since msgspec takes a `Decim
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Annotated, Literal, TypeAlias
+from typing import Annotated, Any, Literal, TypeAlias
 
 from msgspec import Meta, Struct, field
 
@@ -118,7 +118,10 @@ class Output(Section):
     ] = None
     backlog: Annotated[Quantity | None, _means("The most entries that may wait unread")] = None
     table: Annotated[str | None, _means("The table or the output whose rows it reads")] = None
-    set: Annotated[dict[str, Formula] | None, _means("Formulas for columns, in order")] = None
+    set: Annotated[
+        dict[str, Formula | dict[str, Any]] | None,
+        _means("Formulas for columns and nested fields, in order"),
+    ] = None
     keep: Annotated[Formula | None, _means("The coin that keeps a row, tossed before set")] = None
     where: Annotated[Formula | None, _means("The condition that keeps a row, after set")] = None
     drop: Annotated[list[str] | str | None, _means("The columns to leave out")] = None
