@@ -7,6 +7,7 @@ import pytest
 
 # Compiled kernels are kept between runs of the tests, but not in the user's own cache.
 os.environ.setdefault("BUFFON_CACHE_DIR", str(Path(__file__).parent.parent / "build" / "kernels"))
+os.environ["BUFFON_STATE_DIR"] = "state"  # in each test's own folder
 # Under nohup, the tests' children would inherit an ignored SIGHUP. They inherit no handler.
 if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
     signal.signal(signal.SIGHUP, lambda *_: None)

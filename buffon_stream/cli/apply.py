@@ -16,6 +16,8 @@ from buffon_stream.session.pipeline_routes import Pipeline, Table, TableOutput
 from buffon_stream.session.quantities import backlog_size, sample_count, sample_rate
 from buffon_stream.session.table_changes import Changes
 
+_FREE_TO_CHANGE = "force", "stats", "log_format", "rate"  # in a command that goes on after a crash
+
 
 def main(arguments: argparse.Namespace) -> int:
     if len(arguments.keep) > 1:
@@ -53,4 +55,10 @@ def main(arguments: argparse.Namespace) -> int:
     code = code_files(machine_names(arguments).values())
     tables = {OUTPUT_NAME: table}
     pipeline = Pipeline([], setup.entropy, setup.inputs, code_files=code, tables=tables)
+    if table.table and table.table.is_at_broker:
+        from buffon_stream.cli.kept_rows import with_a_checkpoint
+
+        command = {k: v for k, v in vars(arguments).items() if k not in _FREE_TO_CHANGE}
+        with with_a_checkpoint(pipeline, setup.options, sorted(command.items())) as (run, options):
+            return execute(run, options, arguments.stats)[0]
     return execute(pipeline, setup.options, arguments.stats)[0]

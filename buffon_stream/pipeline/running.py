@@ -46,6 +46,7 @@ if TYPE_CHECKING:  # most runs have no table or no checkpoint, and start sooner 
     from buffon_stream.pipeline.recovery.resuming import Recovery
     from buffon_stream.session.coin_deliveries import ColumnCoin
     from buffon_stream.session.table_feeds import TableFeed
+    from buffon_stream.sources.tables.broker_source import BrokerSource
 
 # A table that answers within this time can still have the whole run refused, with nothing touched.
 _HEADER_SECONDS = 0.5
@@ -77,11 +78,25 @@ async def run_pipeline(
             from buffon_stream.session.table_feeds import open_feeds
 
             feeds = stack.enter_context(open_feeds(pipeline))
+        brokers = {key: feed.broker for key, feed in feeds.items() if feed.broker}
+        for key, broker in brokers.items():
+            _join(key, broker, None if options.replay else recovery, pipeline)
         # Without a checkpoint, a stop removes an unfinished file, so more rows would not help it.
-        is_kept = pipeline.path or not any(sink.files for sink in sinks)
+        is_kept = pipeline.path or brokers or not any(sink.files for sink in sinks)
         stop = Stop([feed for feed in feeds.values() if feed.table.is_read_once and is_kept])
         run = _Run(pipeline, options, status, recovery, feeds, coins, stop)
         await stop.guard(lambda: run.run(watchers))
+
+
+def _join(key: str, broker: BrokerSource, recovery: Recovery | None, pipeline: Pipeline) -> None:
+    """Have a flow's table join its group at its broker."""
+    from buffon_stream.pipeline.recovery.acknowledging import join_without_checkpoint
+
+    is_seeded = pipeline.entropy.seed is not None
+    if recovery:
+        recovery.join(key, broker, is_seeded)
+    else:
+        join_without_checkpoint(broker, is_seeded)
 
 
 def _recovery_for(
@@ -97,6 +112,11 @@ def _recovery_for(
         from buffon_stream.pipeline.recovery.resuming import Recovery
 
         return Recovery(pipeline, options, sinks)
+    if any(flow.table and flow.table.is_at_broker for flow in pipeline.flows):
+        raise UsageError(
+            f"another run of {pipeline.path} is going on. To share a broker's rows with it, give "
+            "this run a `checkpoint` of its own"
+        )
     if is_stored or options.resume:
         raise UsageError(f"another run of {pipeline.path} is going on")
     log.warning(
@@ -246,6 +266,10 @@ class _Run:
         self._status.stages |= {stage.name: stage for stage in flow.stages}
         if self._recovery:
             self._recovery.attach(plan, flow)
+        elif flow.feed and flow.feed.broker:
+            from buffon_stream.pipeline.recovery.acknowledging import LastAcknowledgement
+
+            flow.keeper = LastAcknowledgement(flow, flow.feed.broker)
 
     async def _start_late(self, outline: FlowOutline, feed: TableFeed, session: Session) -> None:
         """Wait for the header of a table that was silent, and plan and build its flow."""

@@ -174,6 +174,15 @@ def changed_at(status: os.stat_result) -> int | None:
     return None if IS_WINDOWS else status.st_ctime_ns
 
 
+def user_state() -> str:
+    """Return the folder in which programs keep what must outlast a run, and is no cache."""
+    if chosen := os.environ.get("XDG_STATE_HOME"):
+        return chosen
+    if IS_WINDOWS:
+        return os.environ.get("LOCALAPPDATA") or os.path.expanduser(r"~\AppData\Local")
+    return os.path.expanduser("~/Library/Application Support" if IS_MACOS else "~/.local/state")
+
+
 def user_caches() -> str:
     """Return the folder in which this system keeps the user's caches."""
     if chosen := os.environ.get("XDG_CACHE_HOME"):

@@ -24,6 +24,7 @@ class _Source:
     is_over: bool = False
     is_stalled: bool = False
     idle_seconds: float | None = 0.0
+    lag: int | None = None
 
 
 # A name that ends in _total is a counter.
@@ -54,6 +55,7 @@ _OF_SOURCES: dict[str, tuple[str, Callable[[_Source], float | None]]] = {
     "source_healthy": ("0 once the source has failed or ended", lambda s: not s.is_over),
     "source_stalled": ("1 while it is silent for longer than it may be", lambda s: s.is_stalled),
     "source_idle_seconds": ("How long it has been asked in vain", lambda s: s.idle_seconds),
+    "source_lag": ("Messages that wait at its broker", lambda source: source.lag),
 }
 _OF_ENTROPY: dict[str, tuple[str, Callable[[Dealer], float]]] = {
     "bits_total": ("Fair bits drawn", lambda dealer: dealer.drawn),
@@ -74,6 +76,7 @@ def _sources(status: Status) -> dict[str, _Source]:
         for label in table_label(feed), ANY_TABLE:
             source = sources.setdefault(label, _Source(None))
             source.is_over |= bool(feed.failure or feed.ending)
+        sources[table_label(feed)].lag = feed.broker.lag if feed.broker else None
     for label, each in watched:
         source = sources[label]
         source.is_stalled |= each.state == "stalled"

@@ -11,6 +11,7 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -81,6 +82,7 @@ class CoinDelivery(Delivery):
 class ColumnCoin(Sink):
     """The sink of one column in one run, which is also the `BitSource` of an input."""
 
+    new_reader: Callable[[], ColumnTosses]
     _column: ColumnTosses
     _delivery: Delivery
 
@@ -112,7 +114,8 @@ class ColumnCoin(Sink):
         """Look for its column among those of the output that feeds it."""
         columns = columns_left_by(route)
         column = column_meant(self._source, columns.visible)
-        self._column = ColumnTosses(self.label, column, columns.names)
+        self.new_reader = partial(ColumnTosses, self.label, column, columns.names)
+        self._column = self.new_reader()
 
     def join(self, flow: Flow, stage: Stage) -> Delivery:
         """Become a destination of a flow's stage."""

@@ -20,7 +20,7 @@ from buffon_stream.session.pipeline_routes import FlowOutline, Pipeline, Route
 from buffon_stream.session.sessions import Session
 from buffon_stream.session.stages import Stage
 from buffon_stream.session.table_rows import Tally
-from buffon_stream.sinks.protocol import Sink
+from buffon_stream.sinks.protocol import Resumption, Sink
 
 if TYPE_CHECKING:  # most runs have no column as a coin, and start sooner without it
     from buffon_stream.session.coin_deliveries import ColumnCoin
@@ -65,9 +65,12 @@ class FlowPlan:
             if route.rows and (path := pipeline.tables[name].rejects):
                 sink = rejects_sink(name, path, route.rows.given)
                 self.outlets.append(Outlet(route, Destination(path), sink, is_rejects=True))
+        is_at_broker = outline.table and outline.table.is_at_broker
         for outlet in self.outlets:
             if outlet.coin:
                 outlet.coin.find_column(outlet.route)
+            elif is_at_broker and outlet.sink.resumption is Resumption.SKIP_AHEAD:
+                outlet.sink.resumption = Resumption.SEND_AGAIN  # a broker's rows must not be lost
 
     def outlets_of(self, name: str) -> list[Outlet]:
         return [outlet for outlet in self.outlets if outlet.output == name]

@@ -47,6 +47,9 @@ class Keeper:
     async def run(self) -> None:
         """Keep up with the flow, until cancelled."""
 
+    async def finish(self) -> None:
+        """Do what is left once every delivery has ended, unless the flow was cancelled."""
+
     def stage_has_ended(self) -> None:
         """Note that a stage will make no more blocks."""
 
@@ -78,10 +81,13 @@ class Flow:
         return [d for stage in self.stages for d in [*stage.deliveries, stage.rejects] if d]
 
     def wind_down(self) -> None:
-        """Write what is still to come with no regard for a rate, and then end as stopped."""
+        """Write what is still to come with no regard for a rate, and then end as stopped.
+
+        A broker keeps the rows that no stage has done yet, so those are left to it.
+        """
         self._is_winding_down = True
         for stage in self.stages:
-            stage.wind_down()
+            stage.wind_down(finishes_its_rows=not (self.feed and self.feed.broker))
         for delivery in self.deliveries:
             delivery.is_winding_down = True
 
@@ -101,10 +107,12 @@ class Flow:
                 async with background_tasks() as makers, trio.open_nursery() as writers:
                     for stage in self.stages:
                         for delivery in filter(None, [*stage.deliveries, stage.rejects]):
-                            write = partial(delivery.run, is_placed, partial(self._ending, stage))
+                            ending = partial(self._ending, stage, delivery)
+                            write = partial(delivery.run, is_placed, ending)
                             writers.start_soon(self._vital, stage, write, name="destination")
                     start = partial(self._start, makers, is_placed)
                     makers.start_soon(self._vital, self.stages[0], start)
+                await self._vital(self.stages[0], self.keeper.finish)
         finally:
             for stage in self.stages:
                 stage.meter.stages.discard(stage)
@@ -160,11 +168,17 @@ class Flow:
         if self.on_failure and stage.meter.state != "failed":
             self.on_failure(stage.meter, error)
 
-    def _ending(self, stage: Stage) -> Ending:
-        """Say how a stage's deliveries end, once they have written all that they may."""
+    def _ending(self, stage: Stage, delivery: Delivery) -> Ending:
+        """Say how a stage's delivery ends, once it has written all that it may."""
         if self.failure:
             return Ending.FAILED
-        return Ending.STOPPED if self._is_winding_down else stage.ending or Ending.STOPPED
+        if not self._is_winding_down:
+            has_all = delivery.written.offset >= stage.place.offset
+            return stage.ending if stage.ending and has_all else Ending.STOPPED
+        # A broker's table has no other end, so without a count its file would never get its name.
+        is_the_end = self.feed and self.feed.broker and stage.count is None
+        rotates = delivery.sink.files and delivery.sink.files.rotates
+        return Ending.SOURCE_ENDED if is_the_end and not rotates else Ending.STOPPED
 
     def _note_state(self, stage: Stage, is_over: bool = True) -> None:
         """Put in a stage's meter how it has ended, if it and its deliveries have."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from buffon_stream.connectors.connector import Destination
+from buffon_stream.connectors.connector import Destination, is_address
 from buffon_stream.errors import UsageError
 from buffon_stream.planner.scope import Scope
 from buffon_stream.runtime.segments import Output
@@ -51,14 +51,19 @@ class Table:
         return self.is_file or self.is_folder
 
     @property
+    def is_at_broker(self) -> bool:
+        """Whether a broker holds its rows, until they are acknowledged."""
+        return is_address(self.path or "")
+
+    @property
     def is_fresh(self) -> bool:
         """Whether a resumed run gets new rows, and not those of the first run again."""
-        return bool(self.fresh) and not self.is_on_disk
+        return self.is_at_broker or (bool(self.fresh) and not self.is_on_disk)
 
     @property
     def is_read_once(self) -> bool:
         """Whether a row that was taken from the table may never come again."""
-        return self.fresh is not False and not self.is_on_disk
+        return self.is_at_broker or (self.fresh is not False and not self.is_on_disk)
 
 
 @dataclass(frozen=True)
@@ -115,6 +120,7 @@ class Pipeline:
     stall_after: Mapping[str, float] = field(default_factory=dict)  # by the input's name
     named_tables: Mapping[str, Table] = field(default_factory=dict)  # by the table's own name
     version: int = 1  # of the pipeline's file
+    is_command: bool = False  # whether its `path` only names a checkpoint, and is no file
 
     @property
     def outputs(self) -> list[Output]:

@@ -57,7 +57,7 @@ class Stage(Feeder):
         self._rate = rate
         self._new_from = self._counted = 0
         self._due = self._released = -math.inf
-        self._is_winding_down = False
+        self._is_winding_down = self._must_stop = False
         self._pause = trio.CancelScope()  # of the wait that the rate imposes
         self._is_starved = False  # whether it waits for its graph
         self._fruitless = 0.0  # seconds that its machines have worked since the last block
@@ -90,7 +90,9 @@ class Stage(Feeder):
         """
         self.place = place
         self.taken_before = max(place.taken + new_from - place.offset, 0)
-        self._new_from = self._counted = new_from
+        self._new_from = new_from
+        # What the spool brings a destination is delivered by this run too.
+        self._counted = min([new_from, *(delivery.position for delivery in self.deliveries)])
         if self.count is not None:
             self.producer.count = max(self.count - place.taken, 0)
 
@@ -109,9 +111,10 @@ class Stage(Feeder):
         is_stuck = self._fruitless > output_health.FRUITLESS_SECONDS
         return of_source or of_pool or ("its machine makes no progress" if is_stuck else None)
 
-    def wind_down(self) -> None:
-        """Make what is still to come with no regard for the rate."""
+    def wind_down(self, finishes_its_rows: bool = True) -> None:
+        """Make what is still to come with no regard for the rate, or else stop before that."""
         self._is_winding_down = True
+        self._must_stop |= not finishes_its_rows
         self._pause.cancel()
 
     async def run(self) -> None:
@@ -153,6 +156,8 @@ class Stage(Feeder):
             if not size and self._rate and not self._is_winding_down:
                 size = min(piece_size(self._rate), len(block))
                 await self._wait_for_turn(size / self._rate)
+            if self._must_stop:
+                raise SourceStopped("the run was stopped")
             if not 0 < size < len(block):
                 break
             await self._release(block[:size])

@@ -110,7 +110,9 @@ class Stop:
 def warn_of_lost_rows(pipeline: Pipeline, flow: Flow) -> None:
     """Say so if a stopped flow has not kept every row that it took from a pipe or a command."""
     stopped = [each for each in flow.deliveries if each.meter.state == "stopped"]
-    if flow.failure or not stopped or not flow.feed or not flow.feed.table.is_read_once:
+    if flow.failure or not stopped or not flow.feed:
+        return
+    if flow.feed.broker or not flow.feed.table.is_read_once:
         return
     if not pipeline.path and stopped[0].sink.files:
         lost = flow.feed.rows_read

@@ -18,6 +18,7 @@ from buffon_stream.session.pipeline_routes import Pipeline, Table
 from buffon_stream.session.stage_columns import StageColumns
 from buffon_stream.session.stage_planning import columns_of
 from buffon_stream.sources.same_source import file_identity
+from buffon_stream.sources.tables.broker_source import BrokerSource
 from buffon_stream.sources.tables.table_source import TableSource
 
 
@@ -32,6 +33,7 @@ class TableFeed(Feeder):
     def __init__(self, table: Table, source: TableSource) -> None:
         super().__init__()
         self.table, self.source = table, source
+        self.broker = source if isinstance(source, BrokerSource) else None
         self.offset = 0  # of the next row
         self.least = 0  # the rows that the table is known to have had
         self.rows_read = 0  # in this run
@@ -52,10 +54,10 @@ class TableFeed(Feeder):
 
     @property
     def problem(self) -> str | None:
-        """Why no row comes, if so. A source may have a `problem` of its own, with no address."""
+        """Why no row comes, if so."""
         is_silent = self.idle_seconds > self.table.stall_after
         of_silence = f"{self.label} has stalled" if is_silent else None
-        return getattr(self.source, "problem", None) or of_silence
+        return (self.broker.problem if self.broker else None) or of_silence
 
     @property
     def columns(self) -> StageColumns:
@@ -108,6 +110,8 @@ def refuse_second_readers(pipeline: Pipeline) -> None:
     readers = {file_identity(path): role for role, path in paths.items() if path}
     for flow in pipeline.flows:
         if flow.table and (path := flow.table.path) and not flow.table.is_on_disk:
+            if flow.table.is_at_broker:  # whose group shares the rows out, as the user asks
+                continue
             role = f"the table of output {flow.names[0]!r}"
             if (other := readers.setdefault(file_identity(path), role)) != role:
                 raise UsageError(

@@ -19,7 +19,7 @@ from msgspec.structs import asdict
 
 from buffon_stream.algebra.intervals.formula_ranges import UNIT
 from buffon_stream.connectors.connector import Connector, Destination
-from buffon_stream.connectors.destinations import CONNECTORS, destinations_of, is_address
+from buffon_stream.connectors.destinations import connector_for, destinations_of, is_address
 from buffon_stream.errors import UsageError, choose_from, near_miss
 from buffon_stream.language.expressions import Expression
 from buffon_stream.pipeline.config import schema
@@ -48,10 +48,9 @@ def _readable_address(address: str) -> str:
     """Refuse a `from` that no connector reads."""
     if not is_address(address):
         raise UsageError("from takes an address, such as SCHEME://HOST. For a file, use path")
-    readers = [c for c in CONNECTORS if type(c).table_source is not Connector.table_source]
-    if not any(connector.recognizes(address) for connector in readers):
+    if type(connector_for(address)).table_source is Connector.table_source:
         raise UsageError(
-            f"this release cannot read from {address.partition(':')[0]}:// addresses. "
+            f"a table cannot be read from {address.partition(':')[0]}:// addresses. "
             "Use path, or a command that prints what is there"
         )
     return address
@@ -210,14 +209,19 @@ class Loader:
         with document.noting(*keys):
             require_free_name(name)
         source: Any = self._place(table, *keys)
-        column = table.column
+        column, format = table.column, table.format
+        if table.address is not None and source:  # which is a table that only this input reads
+            own = f"input {name}"
+            self._tables[own] = self._broker_table(own, source, table, *keys)
+            source = self._read(partial(ColumnOfRows, own), column, *keys, "column")
+            source, column, format = source or ColumnOfRows(own), None, None
         if table.python is not None:
             source = PythonName(table.python, document.folder)
         if table.table is not None:
             self._read(partial(self._rows_named, keys), table.table, *keys, "table")
             source = self._read(partial(ColumnOfRows, table.table), column, *keys, "column")
             source, column = source or ColumnOfRows(table.table), None
-        how: dict[str, Any] = {"column": column, "format": table.format}
+        how: dict[str, Any] = {"column": column, "format": format}
         for end, given in ("min", table.min), ("max", table.max):
             if (bound := self._read(read_formula, given, *keys, end)) is not None:
                 how[end] = bound
@@ -227,6 +231,13 @@ class Loader:
             self._fresh[name] = table.fresh
         self._stall_after[name] = self._patience(table, *keys)
         return coin if document.is_sound(*keys) else None
+
+    def _broker_table(self, name: str, address: str, coin: schema.Input, *keys: str) -> Table:
+        """Make the table behind an input that names a broker."""
+        from buffon_stream.formats.table_options import TableSpec
+
+        spec = self.document.made(partial(TableSpec, address), {"format": coin.format}, *keys)
+        return Table(name, spec or TableSpec(address), stall_after=self._patience(coin, *keys))
 
     def _define_names(self, inputs: dict[str, Input], imports_code: bool) -> None:
         """Make the scope. An input with an error stays in it, unless its bounds may be at fault."""

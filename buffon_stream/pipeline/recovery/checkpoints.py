@@ -83,6 +83,7 @@ class Cut(msgspec.Struct, frozen=True):
     offset: _Count = 0
     stages: dict[str, StagePlace] = {}
     rejects: dict[str, Mark] = {}  # by the destination's key
+    position: dict[str, Any] | None = None  # in a broker, as its source gives it
 
 
 class FlowState(msgspec.Struct):
@@ -110,6 +111,7 @@ class Checkpoint(msgspec.Struct):
     snapshots: dict[str, Snapshot] = {}  # (2) each at or before all that its output's readers need
     tables: dict[str, TableState] = {}  # by the name of an output that reads the table
     run: str = ""  # (4) a random number, which is in the names of its spool's files
+    member: str = ""  # (4) another, by which brokers know the run. It outlasts --force
     recipes: dict[str, Recipe] = {}  # (4)
     destinations: dict[str, DestinationState] = {}  # (4)
     flows: dict[str, FlowState] = {}  # (4)

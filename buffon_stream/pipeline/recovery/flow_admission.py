@@ -55,6 +55,7 @@ class Admission:
         self.cut = self.flow.cut
         self.spooled: dict[str, Spooled] = {}
         self._spooled_from = sys.maxsize  # the first offset of any output in the spool
+        self.positions = {self.cut.offset: self.cut.position}  # in a broker, at each cut
         self._read_spool()
         self._marks = state.outputs | self.cut.rejects
         self.recipes: dict[str, Recipe] = {}
@@ -95,6 +96,7 @@ class Admission:
     def _read_spool(self) -> None:
         for frame in self.spool.frames() if self.flow.is_spooled else ():
             self.cut = max(self.cut, frame.cut, key=lambda cut: cut.offset)
+            self.positions[frame.cut.offset] = frame.cut.position
             for record in frame.records:
                 self._spooled_from = min(self._spooled_from, record.start)
                 held = self.spooled.get(record.output)

@@ -7,7 +7,8 @@ The flow's *cut* is the offset up to which rows may have left. No row before it 
 - Any other stage goes on at the cut with unused bits, in a new epoch. Its destinations get what
   they lack from the spool.
 
-A flow with one stage and one destination needs no spool: its cut is that destination's mark.
+A flow with one stage and one destination needs no spool: its cut is that destination's mark. It
+has one all the same if it reads a broker, or if its destination may be sent a row again.
 """
 
 from __future__ import annotations
@@ -26,6 +27,7 @@ from buffon_stream.pipeline.recovery.flow_spooling import Spooler
 from buffon_stream.pipeline.recovery.outlet_marks import OutletMarks
 from buffon_stream.pipeline.recovery.source_places import SourcePlaces
 from buffon_stream.pipeline.recovery.stage_histories import StageHistory
+from buffon_stream.runtime.nurseries import background_tasks
 from buffon_stream.session.deliveries import Delivery
 from buffon_stream.session.flows import Flow, Keeper
 from buffon_stream.session.handoffs import Passage
@@ -33,6 +35,7 @@ from buffon_stream.session.stages import Stage, StagePlace
 from buffon_stream.sinks.protocol import Mark, Resumption
 
 if TYPE_CHECKING:
+    from buffon_stream.pipeline.recovery.acknowledging import Acknowledger
     from buffon_stream.pipeline.recovery.table_places import TablePlace
 
 
@@ -44,7 +47,13 @@ class FlowKeeper(Keeper):
     ) -> None:
         self._admission, self._flow, self._writer, self._sources = admission, flow, writer, sources
         self._state, plan = writer.state, admission.plan
-        self._needs_spool = admission.flow.is_spooled or len(plan.routes) + len(plan.outlets) > 2
+        self._needs_spool = (
+            admission.flow.is_spooled
+            or len(plan.routes) + len(plan.outlets) > 2
+            or bool(flow.feed and flow.feed.broker)
+            or any(outlet.sink.resumption is Resumption.SEND_AGAIN for outlet in plan.outlets)
+        )
+        self._broker: Acknowledger | None = None
         self._spooler: Spooler | None = None
         self._table: TablePlace | None = None
         self._is_placed = self._has_caught_up = False
@@ -67,6 +76,13 @@ class FlowKeeper(Keeper):
         can_take_back = all(o.sink.resumption is Resumption.CUT_BACK for o in plan.outlets)
         for stage in flow.stages if self._needs_spool or not can_take_back else ():
             sources.reserve_for(stage.producer.output)
+        if flow.feed and (source := flow.feed.broker):
+            from buffon_stream.pipeline.recovery.acknowledging import Acknowledger  # slow to import
+
+            deliveries = [outlet.delivery for outlet in self.outlets]
+            self._broker = Acknowledger(
+                source, deliveries, admission.cut.offset, admission.positions
+            )
 
     def _history(self, stage: Stage) -> StageHistory:
         state, name = self._state, stage.name
@@ -105,7 +121,9 @@ class FlowKeeper(Keeper):
             if is_ahead and not self._histories[stage.name].snapshots:
                 raise self._admission.missing_rows(stage.name)
         if self._needs_spool and self._writer.path:
-            self._spooler = Spooler(self._admission.plan, self._admission.spool, stored.cut)
+            self._spooler = Spooler(
+                self._admission.plan, self._admission.spool, stored.cut, self._broker
+            )
             self._spooler.hold_back(flow.stages, self._rejects)
             stored.is_spooled = True
             with suppress(OSError):  # the first frame will fail too, and say why
@@ -183,6 +201,8 @@ class FlowKeeper(Keeper):
 
     async def catch_up(self) -> None:
         offset = self._cut.offset
+        if self._broker:  # a crash may have come between the last frame and this
+            await self._broker.acknowledge(self._cut.position)
         for stage in self._flow.stages:
             is_behind = any(delivery.position < offset for delivery in stage.deliveries)
             if self._histories[stage.name].snapshots or not is_behind or not self._spooler:
@@ -208,7 +228,10 @@ class FlowKeeper(Keeper):
     async def run(self) -> None:
         if self._spooler:
             histories = self._histories
-            await self._spooler.run(self._flow.stages, lambda n, at: histories[n].place_at(at))
+            async with background_tasks() as nursery:
+                if self._broker:
+                    nursery.start_soon(self._broker.report_deliveries)
+                await self._spooler.run(self._flow.stages, lambda n, at: histories[n].place_at(at))
 
     async def take_marks(self) -> None:
         for outlet in self.outlets:
@@ -227,6 +250,8 @@ class FlowKeeper(Keeper):
             state.outputs[key] = self._cut.rejects.get(key, Mark())
             safe[delivery] = delivery.origin + state.outputs[key].samples
         unfinished = [o.safe_offset for o in self.outlets if o.safe_offset is not None]
+        if self._broker and not unfinished:  # a later reader of the pipe gets the rest
+            unfinished = [o.marked_offset for o in self.outlets if o.key not in state.done]
         if self._spooler:
             stored.cut = self._spooler.cut
         else:

@@ -35,6 +35,8 @@ from buffon_stream.session.pipeline_routes import Route
 from buffon_stream.session.stages import Stage, StagePlace
 
 if TYPE_CHECKING:
+    from buffon_stream.pipeline.recovery.acknowledging import Acknowledger
+    from buffon_stream.session.coin_deliveries import ColumnCoin
     from buffon_stream.sources.tables.table_source import TableSource
 
 _ENDED_WELL = Ending.WHOLE, Ending.SOURCE_ENDED, Ending.READER_LEFT
@@ -45,6 +47,8 @@ def record_columns(route: Route) -> str:
     facts: list[object] = [np.dtype(route.output.root.machine.dtype).name]
     if route.rows:
         facts += [route.rows.columns.set_names, sorted(route.rows.columns.dropped)]
+        if not any(isinstance(place.to, str) for place in route.destinations):  # only its tosses
+            facts.append(sorted(place.to.name for place in route.destinations))
     return hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:16]
 
 
@@ -56,6 +60,23 @@ def _packer(route: Route, with_cells: bool) -> Callable[[Any], bytes]:
 
     shape = route.rows.columns.shape()
     return lambda block: packed(block, shape, with_cells)
+
+
+def _toss_packer(coins: list[ColumnCoin]) -> Callable[[Any], bytes]:
+    """Give a function that packs a block's tosses alone, as its other cells are not released."""
+    from buffon_stream.formats.released_rows import packed  # slow to import
+    from buffon_stream.session.stage_columns import StageColumns
+
+    readers = {reader.column: reader for reader in (coin.new_reader() for coin in coins)}
+    shape = StageColumns(set_names=tuple(readers)).shape()
+
+    def pack(block: Changed) -> bytes:
+        columns = {name: reader.cells(block) for name, reader in readers.items()}
+        return packed(
+            Changed(Blank(len(block)), block.kept, columns, given=block.given), shape, True
+        )
+
+    return pack
 
 
 def _unpacked(route: Route, record: Record, with_cells: bool) -> Any:
@@ -93,8 +114,8 @@ class _RowsAgain:
 class Spooler:
     """Moves the cut of one flow forward, and lets its rows leave up to there."""
 
-    def __init__(self, plan: FlowPlan, spool: Spool, cut: Cut) -> None:
-        self._plan, self._spool, self.cut = plan, spool, cut
+    def __init__(self, plan: FlowPlan, spool: Spool, cut: Cut, broker: Acknowledger | None) -> None:
+        self._plan, self._spool, self.cut, self._broker = plan, spool, cut, broker
         # A file is read again in a resumed run, so its passing cells need no copy.
         self._with_cells = not (plan.outline.table and plan.outline.table.is_file)
         self._waiting: dict[str, deque[Passage]] = {}  # the blocks that reach beyond the cut
@@ -113,9 +134,16 @@ class Spooler:
             route = self._plan.routes[stage.name]
             if stage.deliveries:
                 self._waiting[stage.name] = deque()
-                self._packers[stage.name] = record_columns(route), _packer(route, self._with_cells)
+                coins = self._only_coins(stage.name)
+                pack = _toss_packer(coins) if coins else _packer(route, self._with_cells)
+                self._packers[stage.name] = record_columns(route), pack
             for delivery in stage.deliveries:
                 delivery.allowed = self._durable
+
+    def _only_coins(self, name: str) -> list[ColumnCoin]:
+        """Give the coins that toss an output's rows, if those go nowhere else."""
+        coins = [outlet.coin for outlet in self._plan.outlets_of(name) if not outlet.is_rejects]
+        return list(filter(None, coins)) if all(coins) and self._plan.routes[name].rows else []
 
     def note(self, stage: Stage | None = None, passage: Passage | None = None) -> None:
         """Take a stage's next block, or with none the news that some stage has ended."""
@@ -128,16 +156,23 @@ class Spooler:
         while True:
             await self._news.wait()
             self._news = trio.Event()
-            have_all_ended = all(stage.ending for stage in stages)
             # Rows that were made for no destination may be drawn again, for a count that is raised.
             furthest = max(stage.place.offset for stage in stages if stage.deliveries)
             running = (s.place.offset for s in stages if s.ending not in _ENDED_WELL)
-            if (offset := min([furthest, *running])) > self.cut.offset:
+            offset = min([furthest, *running])
+            is_last = all(stage.ending for stage in stages) or any(
+                stage.ending is Ending.STOPPED and stage.place.offset == offset for stage in stages
+            )
+            if offset > self.cut.offset:
                 places = {stage.name: place_at(stage.name, offset) for stage in stages}
                 await self._commit(offset, places)
-            if have_all_ended:
-                for delivery in self._rejects.values():
-                    delivery.end_at(self.cut.offset)
+            if is_last:
+                for stage in stages:
+                    for delivery in filter(None, [*stage.deliveries, stage.rejects]):
+                        if (
+                            self.cut.offset or delivery is stage.rejects
+                        ):  # or it must tell its types
+                            delivery.end_at(self.cut.offset)
 
     async def _commit(self, offset: int, places: dict[str, StagePlace]) -> None:
         self._proposed.raise_to(offset)
@@ -147,7 +182,8 @@ class Spooler:
             marks[key] = await delivery.sink.mark()
             if marks[key].samples != delivery.sink.samples:  # its sync has failed
                 await delivery.sink.close(is_whole=False)
-        cut, pieces = Cut(offset, self.cut.stages | places, marks), []
+        position = self._broker.position(offset) if self._broker else None
+        cut, pieces = Cut(offset, self.cut.stages | places, marks, position), []
         for name, waiting in self._waiting.items():
             pieces += [(name, passage.between(self.cut.offset, offset)) for passage in waiting]
             while waiting and waiting[0].end <= offset:
@@ -155,6 +191,8 @@ class Spooler:
         async with self._disk:
             await in_thread(self._write, cut, [piece for piece in pieces if len(piece[1].block)])
         self.cut = cut
+        if self._broker:
+            await self._broker.acknowledge(position)
         self._durable.raise_to(offset)
 
     def _write(self, cut: Cut, pieces: list[tuple[str, Passage]]) -> None:

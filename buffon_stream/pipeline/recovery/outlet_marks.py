@@ -4,10 +4,12 @@
 - A socket or a pipe cannot take anything back, so it is marked ahead. Rows are reserved in the
   checkpoint before they are written, and a crash skips what was reserved.
 - A broker tells how far it has come, when its sink is opened.
+- Where rows are sent again, the mark is behind the data, and the spool has what came after it.
 """
 
 from __future__ import annotations
 
+import hashlib
 from functools import partial
 
 from buffon_stream.pipeline.recovery.checkpoint_writer import CheckpointWriter
@@ -25,6 +27,9 @@ class OutletMarks:
         self._writer, self._state, sink = writer, writer.state, delivery.sink
         self._lease: Lease | None = None
         delivery.origin = self._state.destinations[key].origin
+        sink.writer_name = (
+            f"buffon-{self._state.run}-{hashlib.sha256(key.encode()).hexdigest()[:8]}"
+        )
         sink.before_first_write, sink.save_mark = writer.save_if_held_back, self.save
         if sink.resumption is Resumption.ASK:
             delivery.before_write = self._save_first_samples
@@ -41,6 +46,10 @@ class OutletMarks:
         """The offset of the first row that a later run may have to write. None if it needs none."""
         if self.key in self._state.done or self.delivery.ending is Ending.READER_LEFT:
             return None
+        return self.marked_offset
+
+    @property
+    def marked_offset(self) -> int:
         return min(self.delivery.origin + self._samples, self.delivery.position)
 
     async def _reserve(self, lease: Lease, count: int) -> None:

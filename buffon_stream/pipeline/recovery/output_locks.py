@@ -29,7 +29,7 @@ from buffon_stream.sinks.protocol import Sink
 from buffon_stream.sources.same_source import file_identity, is_regular_file
 
 
-def _lock_of(checkpoint: Path) -> Path:
+def lock_of(checkpoint: Path) -> Path:
     return checkpoint.with_name(checkpoint.name + ".lock")
 
 
@@ -56,7 +56,7 @@ def refuse_clashes(
         *(("a file that an input or machine needs", path) for path in pipeline.code_files),
     ]
     checkpoint = pipeline.checkpoint
-    beside = [checkpoint, draft_of(checkpoint), _lock_of(checkpoint)] if checkpoint else []
+    beside = [checkpoint, draft_of(checkpoint), lock_of(checkpoint)] if checkpoint else []
     written: list[tuple[str, Any]] = [
         *((f"output {name!r}", to) for name, to in pipeline.places),
         ("the tape", options.record),
@@ -132,30 +132,32 @@ def refuse_to_replace(
 ) -> None:
     """Refuse output files that exist, unless the run is forced or has a checkpoint to resume."""
     can_resume = resume and pipeline.checkpoint and pipeline.checkpoint.exists()
-    if existing and not force and not can_resume:
+    if existing and not (force or can_resume or pipeline.is_command):
         how = "it has no checkpoint" if resume else f"only {advice.resume()} may go on with it"
         raise UsageError(f"{existing[0]} exists, and {how}. To replace it, pass {advice.force()}")
 
 
 @contextmanager
 def sole_run(pipeline: Pipeline) -> Iterator[bool]:
-    """Lock a pipeline and its checkpoint for this block, and say whether both were free.
+    """Lock a pipeline's checkpoint for this block, and say whether it was free.
 
-    Editors replace the first, and saving replaces the second, so the lock is a file of its own. The
-    pipeline is locked as well, for when its `checkpoint` cannot be written.
+    Saving replaces the checkpoint, so the lock is a file of its own. Where that cannot be made, the
+    pipeline's file is locked in its place.
     """
     assert pipeline.path and pipeline.checkpoint
-    lock = _lock_of(pipeline.checkpoint)
+    lock = lock_of(pipeline.checkpoint)
     with ExitStack() as stack:
-        is_alone = True
-        with suppress(OSError):
-            stack.callback(os.close, source := open_file(pipeline.path, os.O_RDONLY))
-            is_alone = try_lock(source)
-        with suppress(OSError):  # then saving the checkpoint will fail too, and say why
+        try:
             make_folder_for(lock)
-            if is_alone and (descriptor := open_locked(lock, 0o600)) is not None:
+            descriptor = open_locked(lock, 0o600)
+        except OSError:  # then saving the checkpoint will fail too, and say why
+            is_alone = True
+            with suppress(OSError):
+                stack.callback(os.close, source := open_file(pipeline.path, os.O_RDONLY))
+                is_alone = try_lock(source)
+        else:
+            is_alone = descriptor is not None
+            if descriptor is not None:
                 stack.callback(os.close, descriptor)
                 stack.callback(lock.unlink, missing_ok=True)
-            else:
-                is_alone = False
         yield is_alone

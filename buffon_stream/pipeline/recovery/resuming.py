@@ -8,9 +8,11 @@ second. A resumed run is a new epoch, which is the number of resumes so far.
 
 from __future__ import annotations
 
+import hashlib
 import secrets
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager, suppress
+from typing import TYPE_CHECKING
 
 import trio
 
@@ -23,7 +25,7 @@ from buffon_stream.pipeline.recovery.flow_admission import Admission
 from buffon_stream.pipeline.recovery.flow_keepers import FlowKeeper
 from buffon_stream.pipeline.recovery.output_locks import refuse_to_replace
 from buffon_stream.pipeline.recovery.source_places import SourcePlaces
-from buffon_stream.pipeline.recovery.spool import Spool, remove_other_spools
+from buffon_stream.pipeline.recovery.spool import Spool, remove_other_spools, spool_folder
 from buffon_stream.runtime.entropy.dealers import Dealers
 from buffon_stream.runtime.nurseries import background_tasks
 from buffon_stream.session.flow_building import FlowPlan, Outlet
@@ -31,6 +33,9 @@ from buffon_stream.session.flows import Flow
 from buffon_stream.session.pipeline_routes import Pipeline
 from buffon_stream.session.sessions import Options
 from buffon_stream.sinks.protocol import Resumption, Sink
+
+if TYPE_CHECKING:
+    from buffon_stream.sources.tables.broker_source import BrokerSource
 
 INTERVAL = 1.0  # seconds between checkpoints
 
@@ -56,10 +61,46 @@ class Recovery:
             self._state = state = checkpoints.load(self._path)
             self.stream, state.epoch = state.stream, state.epoch + 1
             self._refuse_unknown_rows(pipeline)
-        state.run = state.run or secrets.token_hex(4)
+        elif self._path.exists():
+            state.member = self._replace_earlier_run()
+        state.run = state.run or secrets.token_hex(8)
+        state.member = state.member or state.run
         is_asked = any(sink.resumption is Resumption.ASK for sink in sinks)
         is_held_back = options.force and bool(existing or is_asked)
-        self._writer = CheckpointWriter(self._path, state, options.resume, is_held_back)
+        must_save = (
+            options.resume
+            or any(flow.table and flow.table.is_at_broker for flow in pipeline.flows)
+            or any(sink.resumption is Resumption.SEND_AGAIN for sink in sinks)
+        )
+        self._writer = CheckpointWriter(self._path, state, must_save, is_held_back)
+
+    def _replace_earlier_run(self) -> str:
+        """Refuse to drop a broker's rows that only the spool has, and give the old `member`."""
+        try:
+            earlier = checkpoints.load(self._path)
+        except UsageError:
+            return ""
+        spools = {key: Spool(self._path, earlier.run, key) for key in earlier.flows}
+        if not self._options.force and any(
+            frame.cut.position for spool in spools.values() for frame in spool.frames()
+        ):
+            raise UsageError(
+                f"{spool_folder(self._path)} holds rows that an earlier run took from a broker, "
+                f"and may not have sent. Pass {advice.resume()} to send them, or {advice.force()} "
+                "to drop them"
+            )
+        return earlier.member
+
+    def join(self, key: str, source: BrokerSource, is_seeded: bool) -> None:
+        """Have the broker of a flow know this run again, and go on after the flow's last cut."""
+        from buffon_stream.sources.tables.broker_source import Membership  # slow to import
+
+        flow = hashlib.sha256(key.encode()).hexdigest()[:8]
+        source.join(Membership(f"buffon-{self._state.member}-{flow}", is_seeded))
+        if stored := self._state.flows.get(key):
+            cuts = (frame.cut for frame in Spool(self._path, self._state.run, key).frames())
+            if position := max([stored.cut, *cuts], key=lambda cut: cut.offset).position:
+                source.go_to(position)
 
     @property
     def is_old(self) -> bool:
@@ -72,7 +113,7 @@ class Recovery:
         outputs |= {key: entry.output for key, entry in state.destinations.items()}
         unfinished = {name for key, name in outputs.items() if key not in state.done}
         for flow in pipeline.flows:
-            if flow.table and not flow.table.is_on_disk and flow.table.fresh is None:
+            if flow.table and flow.table.is_read_once and not flow.table.is_fresh:
                 counts = ((state.counts.get(n), pipeline.tables[n].count) for n in flow.names)
                 if unfinished.intersection(flow.names) or any(
                     a not in (b, None) for a, b in counts

@@ -50,6 +50,11 @@ def spool_folder(checkpoint: Path) -> Path:
     return checkpoint.with_name(checkpoint.name + ".spool")
 
 
+def holds_rows(checkpoint: Path) -> bool:
+    """Say whether any flow of a checkpoint has rows that some destination may still lack."""
+    return any(spool_folder(checkpoint).glob("*-*-*.rows"))
+
+
 def remove_other_spools(checkpoint: Path, run: str | None, is_over: bool = True) -> None:
     """Remove the spools of other runs. Once this one `is_over`, remove an empty folder too."""
     folder = spool_folder(checkpoint)

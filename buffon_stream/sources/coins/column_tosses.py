@@ -35,7 +35,7 @@ class ColumnTosses:
     """Reads a column that was set, or one that passes through from a table with these `names`."""
 
     def __init__(self, label: str, column: str, names: Sequence[str]) -> None:
-        self._label, self._column, self._names = label, column, list(names)
+        self._label, self.column, self._names = label, column, list(names)
         self._spellings = Tosses(is_named=True)
 
     def read(self, block: Any) -> tuple[NDArray[Any], NDArray[np.intp], Exception | None]:
@@ -44,12 +44,12 @@ class ColumnTosses:
         They end before the first cell that is no toss, whose error comes third.
         """
         if not isinstance(block, Changed):
-            block = Changed(Blank(len(block)), None, {self._column: Cells(as_array(block))})
+            block = Changed(Blank(len(block)), None, {self.column: Cells(as_array(block))})
         rows = np.arange(len(block)) if block.kept is None else np.flatnonzero(block.kept)
         if not len(rows):
             return np.zeros(0, np.bool_), rows, None
-        if (cells := block.columns.get(self._column)) is None:
-            values = cell_values(block.batch, self._names, self._names.index(self._column))
+        if (cells := block.columns.get(self.column)) is None:
+            values = cell_values(block.batch, self._names, self._names.index(self.column))
         elif cells.missing is not None:
             values = np.where(cells.missing, np.array(None), cells.values).tolist()
         elif cells.values.dtype == np.bool_:
@@ -61,7 +61,14 @@ class ColumnTosses:
         if None not in found:
             return np.array(found, np.bool_), rows, None
         good = found.index(None)
-        place = f"{block.batch.place(int(rows[good]))}, column {self._column!r}"
+        place = f"{block.batch.place(int(rows[good]))}, column {self.column!r}"
         problem = self._spellings.problem("" if values[good] is None else values[good])
         error = InputFormatError(f"{self._label}: {place}: {problem}")
         return np.array(found[:good], np.bool_), rows[:good], error
+
+    def cells(self, block: Changed) -> Cells:
+        """Give a block's tosses as a column, which is missing from the first bad cell on."""
+        tosses, rows, _ = self.read(block)
+        values, missing = np.zeros(len(block), np.bool_), np.ones(len(block), np.bool_)
+        values[rows], missing[rows] = tosses, False
+        return Cells(values, missing)
