@@ -20,6 +20,7 @@ SWEEPS = \
 	tests/pipeline/test_changes_after_kills.py \
 	tests/pipeline/test_flow_injection.py \
 	tests/pipeline/test_recovery_property.py \
+	tests/runtime/test_dask_releases.py \
 	tests/runtime/test_scale.py
 
 sweeps: .venv/installed
@@ -31,6 +32,7 @@ SMOKE_TESTS = \
 	tests/releases/test_compatibility.py::test_tape_2 \
 	tests/releases/test_compatibility.py::test_checkpoint_2 \
 	tests/api/test_apply.py \
+	tests/api/test_dask_frames.py \
 	tests/formats/test_arrow_outputs.py \
 	tests/formats/test_columnar_reading.py \
 	tests/api/test_frame_indexes.py \

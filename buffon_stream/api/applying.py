@@ -8,6 +8,7 @@ from contextlib import asynccontextmanager, closing
 from functools import partial
 from typing import Any, TypeVar, Unpack, overload
 
+from buffon_stream.api.frames.frame_kinds import is_dask_frame
 from buffon_stream.api.frames.frame_runs import Application, pulling, require_batches, taken_from
 from buffon_stream.api.keywords import ApplySettings, Sets
 from buffon_stream.api.shared_help import BAD_TABLE, INTERRUPTED, documented
@@ -28,11 +29,13 @@ def apply(table: Any, set: Sets | None = None, **settings: Unpack[ApplySettings]
     """Put the rows of a table through random formulas: to add noise, to simulate, or to subsample.
 
     Args:
-        table: A dict of arrays or lists, a DataFrame of pandas or Polars, or a Table or
+        table: A dict of arrays or lists, a DataFrame of pandas, Polars or Dask, or a Table or
             RecordBatch of pyarrow. It is left as it is.
 
     Returns:
-        A new table of the same kind.
+        A new table of the same kind. That of a Dask frame is lazy, and is one release: it has the
+        same noise however often it is computed. It takes no `inputs`, `entropy`, tape, `workers`
+        or `dask`.
 
     Example:
         >>> people = {"age": [31, 12, 58], "name": ["Ann", "Bo", "Cy"]}
@@ -40,13 +43,11 @@ def apply(table: Any, set: Sets | None = None, **settings: Unpack[ApplySettings]
         >>> bs.apply(people, noise, keep="age > 17")["name"]
         ['Ann', 'Cy']
     """
-    application, results = Application(set, settings), list[Any]()
+    if is_dask_frame(table):
+        from buffon_stream.api.frames.dask_frames import apply_lazily
 
-    async def deliver(result: Any) -> None:
-        results.append(result)
-
-    run_to_completion(partial(application.run, partial(taken_from, deque([table])), deliver, True))
-    return results[0]
+        return apply_lazily(table, set, settings)
+    return run_to_completion(partial(Application(set, settings).run_on, table))
 
 
 @documented(ApplySettings, Raises=BAD_TABLE)
@@ -56,7 +57,7 @@ def apply_batches(
     """As `apply`, for a table that comes in batches. Where it is cut changes no sample.
 
     Args:
-        batches: Tables with the same columns, of any kind that `apply` takes. Each is taken in
+        batches: Tables with the same columns, of any kind but Dask's. Each is taken in
             your thread, only when its result is asked for.
 
     Returns:
@@ -98,7 +99,7 @@ async def apply_stream(
     Under asyncio or in a notebook, use `bs.aio.apply_stream`.
 
     Args:
-        batches: Tables with the same columns, of any kind that `apply` takes. Each is taken only
+        batches: Tables with the same columns, of any kind but Dask's. Each is taken only
             when its result is asked for. The iterable may be async. A plain one runs in a thread.
 
     Returns:

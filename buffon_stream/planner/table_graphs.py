@@ -154,8 +154,8 @@ def table(
             raise RunError(f"{failure}{_BEYOND_SKIP}") if changes.screen else failure from None
         if noise := changes.unwarned.get(place):
             types = Wanted(0, {n: column.values for n, column in columns.items()}).types
-            if warning := noise.warning(types, cells.values):
-                del changes.unwarned[place]
+            warning = noise.warning(types, cells.values)
+            if warning and changes.unwarned.pop(place, None):  # threads may share the graph
                 issue_warning(warning)
         if formula.name is not None:
             made[formula.name] = cells

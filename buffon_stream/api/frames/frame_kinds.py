@@ -21,8 +21,14 @@ def is_frame(table: object) -> bool:
     return isinstance(table, Mapping) or hasattr(table, "columns")
 
 
+def is_dask_frame(table: object) -> bool:
+    return _is_a(table, "dask.dataframe", "DataFrame")
+
+
 def frame_of(table: Any) -> Frame:
     """Wrap a user's table in the Frame for its library."""
+    if isinstance(table, Frame):
+        return table
     if isinstance(table, Mapping):
         return ArraysFrame(table)
     if _is_a(table, "pandas", "DataFrame"):
@@ -34,6 +40,7 @@ def frame_of(table: Any) -> Frame:
 
         return ArrowFrame(table)
     hint = ". Call collect() on it first" if hasattr(table, "collect") else ""
+    hint = ". Give a Dask frame to apply itself" if is_dask_frame(table) else hint
     raise UsageError(
         "a table is a dict of arrays, or a frame of pandas, Polars or pyarrow, "
         f"not a {type(table).__name__}{hint}"

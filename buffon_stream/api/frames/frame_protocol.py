@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections import Counter
-from collections.abc import Mapping, Sequence, Sized
+from collections.abc import Callable, Mapping, Sequence, Sized
 from copy import copy
 from dataclasses import dataclass
 from itertools import compress
@@ -25,6 +25,7 @@ Mask = NDArray[np.bool_]
 class _Batch:
     rows: range  # counted through all the batches of a stream
     cells: Mapping[str, Cells]
+    name_row: Callable[[int], str]
     faults: Sequence[Fault] = ()
 
     def __len__(self) -> int:
@@ -32,13 +33,15 @@ class _Batch:
 
     def __getitem__(self, span: slice) -> _Batch:
         cells = {name: column.at(span) for name, column in self.cells.items()}
-        return _Batch(self.rows[span], cells, faults_in(self.faults, span, len(self)))
+        return _Batch(
+            self.rows[span], cells, self.name_row, faults_in(self.faults, span, len(self))
+        )
 
     def numbers(self, name: str) -> Cells:
         return self.cells[name]
 
     def place(self, row: int) -> str:
-        return f"the row at position {self.rows.start + row}"
+        return self.name_row(self.rows.start + row)
 
 
 def _joined(parts: Sequence[Cells]) -> Cells:
@@ -74,8 +77,12 @@ class Frame:
     def batch(self, wanted: Sequence[str], first_row: int) -> _Batch:
         """Return the rows as a batch that holds the numbers of the wanted columns."""
         self._first_row, rows = first_row, range(first_row, first_row + self._length)
-        place = _Batch(rows, {}).place
-        return _Batch(rows, {name: cells_of(*self._column(name), name, place) for name in wanted})
+        place = _Batch(rows, {}, self._place).place
+        cells = {name: cells_of(*self._column(name), name, place) for name in wanted}
+        return _Batch(rows, cells, self._place)
+
+    def _place(self, row: int) -> str:
+        return f"the row at position {row}"
 
     def changed(self, pieces: Sequence[Changed], drop: Sequence[str]) -> Any:
         """Make the new table from the results for its rows, which may have come in pieces."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import AsyncIterable, Awaitable, Callable, Iterable, Mapping
+from collections.abc import AsyncIterable, Awaitable, Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager, suppress
 from functools import partial
 from itertools import islice
@@ -16,9 +16,10 @@ from buffon_stream.api.requests import OUTPUT_NAME, Setup
 from buffon_stream.api.stream_readers import Deliver, Stream
 from buffon_stream.blocks.rows import Batch, Changed
 from buffon_stream.errors import UsageError
+from buffon_stream.graph.nodes import Node
 from buffon_stream.language.expressions import Expression, expression
 from buffon_stream.language.syntax.parser import parse
-from buffon_stream.planner.scope import Scope
+from buffon_stream.planner.scope import Scope, issue_warning
 from buffon_stream.planner.table_graphs import columns_read
 from buffon_stream.runtime.nurseries import call_user
 from buffon_stream.runtime.segments import Output
@@ -59,10 +60,28 @@ class Application:
     def __init__(self, sets: Sets | None, settings: ApplySettings) -> None:
         given = with_defaults(settings, ApplySettings)
         self._changes = _changes(sets, given.pop("keep"), given.pop("drop"), given.pop("where"))
-        self._setup = Setup.of(given)
+        self.setup = Setup.of(given)
 
     def stream(self, pull: Pull) -> AbstractAsyncContextManager[Stream[Any]]:
         return Stream(partial(self.run, pull), lambda batch: batch).running()
+
+    def plan(
+        self, names: Sequence[str], warn: Callable[[str], None] = issue_warning
+    ) -> tuple[Changes, Node]:
+        """Match the changes to a table's columns, and plan their graph."""
+        scope = Scope(*self.setup.names, warn)
+        changes = self._changes.matched_to(scope, names)
+        return changes, changes.machine(scope, OUTPUT_NAME, names)
+
+    async def run_on(self, table: Any) -> Any:
+        """Change one whole table."""
+        results = list[Any]()
+
+        async def deliver(result: Any) -> None:
+            results.append(result)
+
+        await self.run(partial(taken_from, deque([table])), deliver, True)
+        return results[0]
 
     async def run(self, pull: Pull, deliver: Deliver, is_inline: bool = False) -> None:
         """Pull frames until they end, and deliver a changed frame for each."""
@@ -70,9 +89,7 @@ class Application:
             first = frame_of(await pull())
         except StopAsyncIteration:
             return
-        scope = Scope(*self._setup.names)
-        changes = self._changes.matched_to(scope, first.names)
-        root = changes.machine(scope, OUTPUT_NAME, first.names)
+        changes, root = self.plan(first.names)
         tally, hidden_copies = Tally(changes.drop), HiddenCopies(changes.changed_names)
         wanted, pieces = columns_read(root), list[Changed]()
         in_hand: Frame | None = None
@@ -102,7 +119,7 @@ class Application:
         async def collect(piece: Any) -> None:
             pieces.append(piece)
 
-        request = self._setup.request(Output(OUTPUT_NAME, root), None, Rows(next_batch))
+        request = self.setup.request(Output(OUTPUT_NAME, root), None, Rows(next_batch))
         try:
             async with request.session(is_inline) as session:
                 with suppress(TableEnded):

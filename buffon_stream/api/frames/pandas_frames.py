@@ -85,19 +85,24 @@ class PandasFrame(Frame):
             return series.to_numpy(plain, na_value=plain.type(0)), series.isna().to_numpy()
         return series.tolist(), series.isna().to_numpy()
 
-    def _is_raw_copy(self, number: int, hidden: Collection[str]) -> bool:
-        """Say whether an unnamed level repeats a column that is set or dropped, and warn if so."""
+    def repeated_column(self, number: int, hidden: Collection[str]) -> str | None:
+        """Name the column, of those that are set or dropped, which an unnamed level repeats."""
         if isinstance(self._level_names[number], str) or not self._length:
-            return False
+            return None
         level = _level(self._table.index, number)
         if level.equals(sys.modules["pandas"].RangeIndex(self._length) + self._first_row):
-            return False  # it holds only the rows' positions
+            return None  # it holds only the rows' positions
         for name in hidden:
             column = self._series(name)
             if _are_alike(level[:1], column.iloc[:1]) and _are_alike(level, column):
-                log.warning("the unnamed index repeats the column %r, so it is left behind", name)
-                return True
-        return False
+                return name
+        return None
+
+    def _is_raw_copy(self, number: int, hidden: Collection[str]) -> bool:
+        """Say whether an unnamed level repeats such a column, and warn if so."""
+        if (name := self.repeated_column(number, hidden)) is not None:
+            log.warning("the unnamed index repeats the column %r, so it is left behind", name)
+        return name is not None
 
     def _index(
         self,
