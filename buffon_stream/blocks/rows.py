@@ -12,19 +12,65 @@ from numpy.typing import NDArray
 
 from buffon_stream.errors import BuffonError, RunError
 
+TIMESTAMP = np.dtype("datetime64[us]")  # in UTC
+
+
+class Words(NamedTuple):
+    """The texts that a column's values stand for, by their places. There is at least one.
+
+    Some may be in no kept row, and those must not be released.
+    """
+
+    texts: Sequence[str]
+    typed: frozenset[str] = frozenset()  # those that a formula spells out, as against a table's
+
 
 class Cells(NamedTuple):
     """One column of a block, as bool, int64 or finite float64. A missing cell's value is 0.
 
     Exact numbers that float64 cannot hold, such as a `Fraction`, come as an array of objects.
+    Text comes as places in `words`, and a timestamp as `TIMESTAMP`.
     """
 
     values: NDArray[Any]
     missing: NDArray[np.bool_] | None = None
+    words: Words | None = None
+
+    @classmethod
+    def of_texts(cls, texts: Sequence[str | None]) -> Cells:
+        """Make a column of text, in which None is missing."""
+        places = {text: place for place, text in enumerate(dict.fromkeys([None, *texts]), -1)}
+        values = np.fromiter(map(places.__getitem__, texts), np.int64, len(texts))
+        words = Words([text for text in places if text is not None] or [""])
+        missing = values < 0
+        return cls(np.maximum(values, 0), missing if missing.any() else None, words)
+
+    @property
+    def holds_numbers(self) -> bool:
+        return self.words is None and self.values.dtype != TIMESTAMP
 
     def at(self, rows: Any) -> Cells:
         """Pick out some rows, by a slice or an array of indices."""
-        return Cells(self.values[rows], None if self.missing is None else self.missing[rows])
+        missing = None if self.missing is None else self.missing[rows]
+        return Cells(self.values[rows], missing, self.words)
+
+    def without_unused_words(self) -> Cells:
+        """Give the same column of text, with only the words that its rows have."""
+        assert self.words
+        is_used = np.zeros(len(self.words.texts), np.bool_)
+        is_used[self.values if self.missing is None else self.values[~self.missing]] = True
+        texts = [self.words.texts[place] for place in np.flatnonzero(is_used).tolist()]
+        values = np.maximum(np.cumsum(is_used) - 1, 0)[self.values]
+        words = Words(texts or [""], self.words.typed.intersection(texts))
+        return Cells(values, self.missing, words)
+
+    def texts(self) -> NDArray[np.object_]:
+        """Give a column of text as strings, with None for each that is missing."""
+        assert self.words
+        texts: NDArray[np.object_] = np.array(self.words.texts, object)[self.values]
+        if self.missing is not None:
+            texts[self.missing] = None
+        return texts
 
 
 class Fault(NamedTuple):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import msgspec
@@ -16,6 +17,7 @@ from buffon_stream.formats.columnar.arrow_cells import arrow_detail
 from buffon_stream.formats.table_shapes import TableShape
 
 NULL = b"null"
+_TIME_WIDTH = len("2026-01-01T00:00:00.000000")
 _JSON = msgspec.json.Encoder(enc_hook=str)
 
 
@@ -40,6 +42,36 @@ def _number_lines(cells: Cells, decimal: bytes) -> bytes:
     return joined if decimal == b"." else joined.replace(b".", decimal)
 
 
+def _timestamp_texts(cells: Cells, quote: bytes) -> list[bytes]:
+    """Write each time as 2026-01-01T00:00:00.000000Z does, between two of these quotes."""
+    template = np.frombuffer(quote + bytes(_TIME_WIDTH) + b"Z" + quote, np.uint8)
+    rows = np.tile(template, (len(cells.values), 1))
+    digits = cells.values.astype(f"S{_TIME_WIDTH}").view(np.uint8).reshape(-1, _TIME_WIDTH)
+    rows[:, len(quote) : len(quote) + _TIME_WIDTH] = digits
+    texts: list[bytes] = rows.view(f"S{len(template)}").ravel().tolist()
+    return texts
+
+
+def _word_texts(cells: Cells, encode: Callable[[str], bytes]) -> list[bytes]:
+    """Write a column of text, and encode each of its words only once."""
+    values, _, words = cells.without_unused_words()
+    assert words
+    texts: list[bytes] = np.array(list(map(encode, words.texts)), object)[values].tolist()
+    return texts
+
+
+def _with_gaps(texts: list[bytes], cells: Cells, missing: bytes) -> list[bytes]:
+    for row in () if cells.missing is None else np.flatnonzero(cells.missing).tolist():
+        texts[row] = missing
+    return texts
+
+
+def delimited_results(cells: Cells, encode: Callable[[str], bytes]) -> list[bytes]:
+    """Write results that are text or timestamps as cells of CSV. `encode` quotes one word."""
+    texts = _word_texts(cells, encode) if cells.words else _timestamp_texts(cells, b"")
+    return _with_gaps(texts, cells, b"")
+
+
 def number_spans(cells: Cells, decimal: bytes) -> Spans:
     """Write numbers as spans of one text. A missing one is empty."""
     lines = _number_lines(cells, decimal)
@@ -52,14 +84,14 @@ def number_spans(cells: Cells, decimal: bytes) -> Spans:
 
 def number_texts(cells: Cells, missing: bytes, decimal: bytes = b".") -> list[bytes]:
     """Write each number as a text of its own."""
-    texts = _number_lines(cells, decimal).splitlines()
-    for row in () if cells.missing is None else np.flatnonzero(cells.missing).tolist():
-        texts[row] = missing
-    return texts
+    return _with_gaps(_number_lines(cells, decimal).splitlines(), cells, missing)
 
 
 def json_results(cells: Cells) -> list[bytes]:
     """Write a formula's results as JSON values."""
+    if not cells.holds_numbers:
+        texts = _word_texts(cells, _JSON.encode) if cells.words else _timestamp_texts(cells, b'"')
+        return _with_gaps(texts, cells, NULL)
     texts = number_texts(cells, NULL)
     if cells.values.dtype == bool:
         return list(map({b"0": b"false", b"1": b"true", NULL: NULL}.__getitem__, texts))

@@ -5,7 +5,8 @@ A packed block is one MessagePack array, with the fields of `_Block` in their or
 - the number of rows, kept or not;
 - the masks `kept` and `given`, at eight rows a byte, or nil where all rows are in them;
 - for each set column that is not dropped, its NumPy type and the kept rows' values and mask;
-- nil, or the kept rows' cells in the columns that pass through, as `_Text`, `_Json` or `_Arrow`.
+- nil, or the kept rows' cells in the columns that pass through, as `_Text`, `_Json` or `_Arrow`;
+- only if some set columns hold text, the words that their kept rows have.
 
 Nothing else is in it: no dropped column, no value that was replaced, and no row that was not kept.
 Unpacking puts blanks in their places, which no writer looks at. The spool's file holds the version
@@ -21,7 +22,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from buffon_stream.blocks.rows import Batch, Blank, Cells, Changed
+from buffon_stream.blocks.rows import Batch, Blank, Cells, Changed, Words
 from buffon_stream.formats.batches import ArrowBatch, JsonBatch, TextBatch
 from buffon_stream.formats.byte_spans import joined_spans
 from buffon_stream.formats.cell_text import NULL, copied_spans, kept_rows, only_kept
@@ -69,12 +70,13 @@ class _Arrow(msgspec.Struct, array_like=True, tag="arrow"):
     data: bytes  # an Arrow stream of one record batch
 
 
-class _Block(msgspec.Struct, array_like=True):
+class _Block(msgspec.Struct, array_like=True, omit_defaults=True):
     count: int
     kept: bytes | None
     given: bytes | None
     results: dict[str, tuple[_Numbers, bytes | None]]
     cells: _Text | _Json | _Arrow | None
+    words: dict[str, tuple[list[str], list[str]]] = {}  # all of them, and those that were typed
 
 
 class _SavedText(TextBatch):
@@ -192,13 +194,16 @@ def _unpacked_cells(stored: _Block, kept: NDArray[np.bool_] | None) -> Batch:
 
 def packed(block: Changed, shape: TableShape, with_cells: bool) -> bytes:
     """Pack what a block releases. Leave the passing cells out if the table can be read again."""
-    rows, results = kept_rows(block), {}
+    rows, results, words = kept_rows(block), {}, {}
     for name in shape.set_names:
         if name not in shape.dropped:
-            values, missing = block.columns[name].at(rows)
+            column = block.columns[name].at(rows)
+            values, missing, used = column.without_unused_words() if column.words else column
+            if used:
+                words[str(name)] = list(used.texts), sorted(used.typed)
             results[name] = _Numbers.of(values), _bits(missing)
     cells = _packed_cells(block, shape) if with_cells else None
-    stored = _Block(len(block), _bits(block.kept), _bits(block.given), results, cells)
+    stored = _Block(len(block), _bits(block.kept), _bits(block.given), results, cells, words)
     return msgspec.msgpack.encode(stored)
 
 
@@ -211,8 +216,11 @@ def unpacked(data: bytes, batch: Batch | None = None) -> Changed:
     kept, columns = _mask(stored.kept, stored.count), {}
     for name, (numbers, bits) in stored.results.items():
         missing = _mask(bits, len(values := numbers.array()))
+        texts, typed = stored.words.get(name, ([], []))
         columns[name] = Cells(
-            _spread(values, kept), None if missing is None else _spread(missing, kept)
+            _spread(values, kept),
+            None if missing is None else _spread(missing, kept),
+            Words(texts, frozenset(typed)) if texts else None,
         )
     if batch is None:
         batch = _unpacked_cells(stored, kept)

@@ -11,13 +11,14 @@ from typing import Any
 
 import msgspec
 
-from buffon_stream.blocks.rows import Changed
+from buffon_stream.blocks.rows import Cells, Changed
 from buffon_stream.formats.batches import JsonBatch, unquoted
 from buffon_stream.formats.byte_spans import Spans, joined_spans
 from buffon_stream.formats.cell_text import (
     NULL,
     copied,
     copied_spans,
+    delimited_results,
     json_cells,
     json_results,
     kept_rows,
@@ -88,6 +89,21 @@ class Delimited(Encoder):
         if not text.strip() or _NUMBER.fullmatch(text):
             return _in_quotes(text)
         return self._cell(_guarded(text))
+
+    def _results(self, cells: Cells) -> list[bytes]:
+        """Write a formula's results. Text from the table is guarded as if it passed through."""
+        if cells.holds_numbers:
+            texts = number_texts(cells, b"", self._decimal)
+            return list(map(self._cell, texts)) if self._decimal == self._separator else texts
+
+        def encode(word: str) -> bytes:
+            text = word.encode()
+            is_trusted = self._is_same_format or (cells.words and word in cells.words.typed)
+            return (
+                _in_quotes(text) if is_trusted and _FORMULA.match(text) else self._text_cell(text)
+            )
+
+        return delimited_results(cells, encode)
 
     def _from_json(self, cell: bytes) -> bytes:
         if not cell.startswith(b'"'):
@@ -161,8 +177,7 @@ class Delimited(Encoder):
 
         for names in self._runs():
             if (name := names[0]) in results:
-                texts = number_texts(block.columns[name].at(kept_rows(block)), b"", self._decimal)
-                yield list(map(self._cell, texts)) if self._decimal == self._separator else texts
+                yield self._results(block.columns[name].at(kept_rows(block)))
             elif self._is_from_text:
                 cells = copied(block, places[name], places[names[-1]])
                 yield (
@@ -179,7 +194,8 @@ class Delimited(Encoder):
         if not len(block):
             return b""
         refuse_new_keys(block, self._shape)
-        if self._adds_no_quotes and len(block) >= _MANY_ROWS:
+        are_numbers = all(cells.holds_numbers for cells in block.columns.values())
+        if self._adds_no_quotes and are_numbers and len(block) >= _MANY_ROWS:
             return joined_spans(list(self._spans(block)), ord(self._separator), self._newline)
         return self._rows(list(self._cells(block)))
 

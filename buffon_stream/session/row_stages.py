@@ -78,8 +78,8 @@ def _laid_over(given: Changed, own: Changed) -> Changed:
         return replace(own, batch=given.batch, columns={**given.columns, **own.columns})
     places, length = np.flatnonzero(given.kept), len(given)
     columns: Mapping[str, Cells] = {
-        name: Cells(_spread(cells.values, places, length), _spread(cells.missing, places, length))
-        for name, cells in own.columns.items()
+        name: Cells(_spread(values, places, length), _spread(missing, places, length), words)
+        for name, (values, missing, words) in own.columns.items()
     }
     return Changed(
         given.batch,

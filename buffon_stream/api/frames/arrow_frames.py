@@ -14,6 +14,7 @@ from buffon_stream.blocks.rows import Cells
 from buffon_stream.formats.columnar.arrow_geometry import geoparquet_metadata
 from buffon_stream.formats.columnar.arrow_layouts import (
     array_of,
+    array_of_results,
     has_dictionary,
     shares_values,
     taken_from_chunks,
@@ -32,16 +33,16 @@ _NULLABLE = {"bool": "boolean", "int64": "Int64", "float64": "Float64"}
 
 def _described(name: str, cells: Cells, old: Mapping[str, Any]) -> dict[str, Any]:
     """Describe a result to pandas, so that it gets the dtype that `apply` gives in a frame."""
+    entry = {"name": old.get("name", name), "field_name": name, "metadata": None}
+    if cells.words:
+        return entry | {"pandas_type": "unicode", "numpy_type": "object"}
     kind = cells.values.dtype.name
+    if not cells.holds_numbers:
+        zone = {"timezone": "UTC"}
+        return entry | {"pandas_type": "datetimetz", "numpy_type": kind, "metadata": zone}
     was_nullable = str(old.get("numpy_type")).startswith(("Int", "UInt", "Float", "boolean"))
     is_nullable = was_nullable or (cells.missing is not None and kind != "float64")
-    return {
-        "name": old.get("name", name),
-        "field_name": name,
-        "pandas_type": kind,
-        "numpy_type": _NULLABLE[kind] if is_nullable else kind,
-        "metadata": None,
-    }
+    return entry | {"pandas_type": kind, "numpy_type": _NULLABLE[kind] if is_nullable else kind}
 
 
 class ArrowFrame(NarwhalsFrame):
@@ -117,7 +118,7 @@ class ArrowFrame(NarwhalsFrame):
                     column = taken_from_chunks(column, rows, recode)
                 fields[field.name], columns[field.name] = field, column
         for name, cells in results.items():
-            columns[name] = pa.chunked_array([array_of(*cells)])
+            columns[name] = pa.chunked_array([array_of_results(cells)])
             fields[name] = pa.field(name, columns[name].type)
         schema = pa.schema(fields.values(), self._metadata(columns, results, drop))
         if self._is_batch:

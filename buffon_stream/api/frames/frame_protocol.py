@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from buffon_stream.api.frames.frame_cells import cells_of
-from buffon_stream.blocks.rows import Cells, Changed, Fault, faults_in
+from buffon_stream.blocks.rows import TIMESTAMP, Cells, Changed, Fault, faults_in
 from buffon_stream.errors import InputFormatError, UsageError
 from buffon_stream.sources.tables.hidden_copies import HiddenCopies
 
@@ -45,6 +45,8 @@ class _Batch:
 
 
 def _joined(parts: Sequence[Cells]) -> Cells:
+    if parts[0].words:
+        return Cells.of_texts(np.concatenate([part.texts() for part in parts]).tolist())
     values = np.concatenate([part.values for part in parts])
     if all(part.missing is None or not part.missing.any() for part in parts):
         return Cells(values)
@@ -137,7 +139,8 @@ class ArraysFrame(Frame):
             return list(compress(values, kept)) if is_list else np.asanyarray(values)[kept]
 
         table = {n: n in results or passed(v) for n, v in self._table.items() if n not in drop}
-        for name, (values, missing) in results.items():
+        for name, cells in results.items():
+            values, missing = cells.texts() if cells.words else cells.values, cells.missing
             table[name] = values if missing is None else np.ma.MaskedArray(values, missing)
         return table
 
@@ -177,10 +180,14 @@ class PolarsFrame(NarwhalsFrame):
         polars = sys.modules["polars"]
         table = self._table if kept is None else self._table.filter(polars.Series(kept))
         columns = {column.name: column for column in table.get_columns()}
-        for name, (values, missing) in results.items():
+        for name, (values, missing, words) in results.items():
             column = polars.Series(name, values)
             if missing is not None:
                 column = column.scatter(np.flatnonzero(missing), None)
+            if words:
+                column = polars.Series(name, words.texts, polars.String).gather(column)
+            elif values.dtype == TIMESTAMP:
+                column = column.dt.replace_time_zone("UTC")
             columns[name] = column
         return polars.DataFrame(
             {name: _with_own_texts(column) for name, column in columns.items() if name not in drop}

@@ -15,9 +15,15 @@ from buffon_stream.errors import log
 
 def _array(cells: Cells, old_dtype: Any) -> Any:
     """Make a result's array. Floats mark a missing value with NaN, unless they were nullable."""
-    values, missing = cells
+    values, missing, words = cells
+    pandas = sys.modules["pandas"]
+    if words:
+        return pandas.Series(cells.texts()).array  # of the type that this pandas gives to text
+    if not cells.holds_numbers:
+        times = values if missing is None else np.where(missing, np.datetime64("NaT", "us"), values)
+        return pandas.DatetimeIndex(times, tz="UTC").array
     if hasattr(old_dtype, "numpy_dtype") or (missing is not None and values.dtype.kind != "f"):
-        arrays = sys.modules["pandas"].arrays
+        arrays = pandas.arrays
         nullable = {"b": arrays.BooleanArray, "i": arrays.IntegerArray, "f": arrays.FloatingArray}
         mask = np.zeros(len(values), bool) if missing is None else missing
         return nullable[values.dtype.kind](values, mask)

@@ -13,6 +13,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from buffon_stream.blocks.rows import Cells
 from buffon_stream.formats.columnar.arrow_cells import bits_of, items_of
 
 Rows: TypeAlias = NDArray[np.int64]
@@ -32,6 +33,19 @@ def array_of(values: NDArray[Any], missing: NDArray[np.bool_] | None = None) -> 
     data = np.packbits(values, bitorder="little") if values.dtype == bool else values
     kind = pa.from_numpy_dtype(values.dtype)
     return pa.Array.from_buffers(kind, len(values), [_validity(missing), pa.py_buffer(data)])
+
+
+def array_of_results(cells: Cells) -> Any:
+    """Wrap a formula's results, which may be numbers, text or timestamps."""
+    if cells.holds_numbers:
+        return array_of(cells.values, cells.missing)
+    if cells.words is None:
+        return array_of(cells.values.view(np.int64), cells.missing).view(pa.timestamp("us", "UTC"))
+    texts = [text.encode() for text in cells.words.texts]
+    offsets = np.cumsum([0, *map(len, texts)], dtype=np.int64)
+    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(texts))]
+    words = pa.Array.from_buffers(pa.large_string(), len(texts), buffers)
+    return words.take(array_of(cells.values, cells.missing)).cast(pa.string())
 
 
 def _validity(missing: NDArray[np.bool_] | None) -> Any:

@@ -17,6 +17,7 @@ from buffon_stream.formats.cell_text import json_cells, kept_rows, refuse_new_ke
 from buffon_stream.formats.columnar.arrow_geometry import geoparquet_metadata
 from buffon_stream.formats.columnar.arrow_layouts import (
     array_of,
+    array_of_results,
     has_dictionary,
     row_bytes,
     shares_values,
@@ -149,7 +150,7 @@ class ArrowRows:
     def _column(self, block: Changed, name: str, rows: Any) -> tuple[Any, Any]:
         batch = block.batch
         if name in self._shape.set_names:
-            column = array_of(*block.columns[name].at(rows))
+            column = array_of_results(block.columns[name].at(rows))
         elif isinstance(batch, ArrowBatch):
             return self._fields[name], self.passed(block, name, rows)
         elif not len(batch) and not isinstance(batch, JsonBatch):

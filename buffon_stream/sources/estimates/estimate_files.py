@@ -77,7 +77,7 @@ def _column_values(reader: TableSource, column: str | int | None) -> Blocks:
         return f"{row_place(at)}, column {name!r}"
 
     while batch := reader.read():
-        values, missing = batch.numbers(name)
+        values, missing, _ = batch.numbers(name)
         yield (
             values if missing is None else np.ma.array(values, mask=missing),
             partial(place, batch.place),
