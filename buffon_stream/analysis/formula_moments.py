@@ -41,6 +41,8 @@ _ARITHMETIC: dict[Any, Callable[..., Any]] = {
     **{exact.plus: np.add, exact.times: np.multiply, exact.over: np.divide, exact.power: np.power},
     **{steps.negated: np.negative, steps.absolute: np.abs, steps.whole_power: np.power},
     **{steps.least: np.minimum, steps.greatest: np.maximum},
+    **{exact.whole_below: np.floor, exact.whole_nearest: np.rint},
+    steps.clipped: lambda x, low, high, _: np.clip(x, low, high),
     **{steps.quotient: np.floor_divide, steps.remainder: np.remainder},
 }
 

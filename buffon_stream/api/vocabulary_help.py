@@ -63,6 +63,7 @@ _EPS = """A known number between 0 and 1. You vouch for the inequality above. If
 false, the samples are not exact."""
 _BELOW_ONE = "A coin, or a known number or law below 1."
 _POSITIVE = "A positive known number, or a law."
+_NOT_A_COIN = "A known number or a law."
 _WEIGHTS = "A list of known numbers from 0 up, which need not sum to 1."
 _NOTES = {
     **dict.fromkeys(["rama", "bbp", "machin", "mgl", "pi8", "euler_gamma"], _Notes("")),
@@ -129,6 +130,15 @@ _NOTES = {
     ),
     "truncated": _Notes("bs.poisson(3), 1, 5", "int64", law="What to draw from."),
     "abs": _Notes("bs.normal()", "float64"),
+    "clip": _Notes("bs.normal(), -1, 1", "float64"),
+    "floor": _Notes("bs.normal()", "int64", x=_NOT_A_COIN),
+    "ceil": _Notes("bs.normal()", "int64", x=_NOT_A_COIN),
+    "round": _Notes(
+        "bs.normal(), 2",
+        "float64",
+        x=_NOT_A_COIN,
+        digits="A whole number. At 0 or below, the result is an integer.",
+    ),
     "min": _Notes("bs.poisson(3), 2", "int64", more="Any number of others."),
     "max": _Notes("bs.poisson(3), 2", "int64", more="Any number of others."),
 }
@@ -139,7 +149,7 @@ _SUMMARIES = {  # where the catalogue's line is too short to stand alone
     "race": "A random index into coins, from 0, with chances in proportion to weight times bias",
     "von_neumann": "The law P(n) ∝ Pn x**n / n!, where order has Pn permutations of size n",
 }
-_LIKE_ITS_PARTS = "total", "truncated", "abs", "min", "max", "cond"
+_LIKE_ITS_PARTS = "total", "truncated", "abs", "min", "max", "clip", "round", "cond"
 _GIVES = {"bool": "a coin", "int64": "a law of integers", "float64": "a law of reals"}
 _USE = "Draw from it with `bs.sample`, or use it in another."
 _RAISES = """\
@@ -190,7 +200,7 @@ def _of_machine(entry: Entry, parameters: Sequence[Parameter]) -> str:
 
 def _of_function(name: str, parameters: Sequence[Parameter]) -> str:
     function = FUNCTIONS[name]
-    meaning = _ANY.meaning if function.takes_coins else "A known number or a law."
+    meaning = _ANY.meaning if function.takes_coins else _NOT_A_COIN
     use = _USE
     if function.takes_coins:
         use += "\nOf a coin, it is that function of the bias, and of a law, that of each draw."

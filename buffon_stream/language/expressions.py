@@ -132,6 +132,16 @@ class Expression:
     def __abs__(self) -> Expression:
         return Expression("call", "abs", (self,))
 
+    def __floor__(self) -> Expression:
+        return Expression("call", "floor", (self,))
+
+    def __ceil__(self) -> Expression:
+        return Expression("call", "ceil", (self,))
+
+    def __round__(self, digits: Expression | Number | None = None) -> Expression:
+        operands = (self,) if digits is None else (self, expression(digits))
+        return Expression("call", "round", operands)
+
     def __floordiv__(self, other: Expression | Number) -> Expression:
         return self._with("//", other)
 

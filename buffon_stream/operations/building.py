@@ -24,6 +24,7 @@ from buffon_stream.algebra.domains import (
 from buffon_stream.algebra.functions import FUNCTIONS
 from buffon_stream.algebra.intervals import certified, exact
 from buffon_stream.algebra.intervals.balls import rational_value, sign
+from buffon_stream.algebra.symbolic.form_functions import ENDS_OF_CLIP, require_in_order
 from buffon_stream.algebra.symbolic.form_text import show
 from buffon_stream.algebra.symbolic.forms import as_form
 from buffon_stream.graph.catalogue import require
@@ -151,6 +152,14 @@ def applied(name: str, *arguments: Term) -> Term:
     return Step(function.step, operands, np.float64, places)
 
 
+def clipped(x: Term, low: Term, high: Term) -> Term:
+    """Make the term for the number from `low` to `high` that is nearest to x."""
+    if isinstance(low, Known) and isinstance(high, Known):
+        require_in_order(low.form, high.form)
+        return arithmetic(steps.least, arithmetic(steps.greatest, x, low), high)
+    return Step(steps.clipped, [x, low, high, Plain(ENDS_OF_CLIP)], np.int64, range(3))
+
+
 def compared(operators: Sequence[str], operands: Sequence[Term]) -> Term:
     """Make the coin for a comparison, or for a chain of two."""
     require(len(operators) <= 2, "a chain may have two comparisons, as in 1 < a < 2")
@@ -273,6 +282,9 @@ def conditions(step: Step) -> list[Term]:
         low, high, rule = given
         end = arithmetic(exact.plus, low, constant(1 << 63))
         return [related(related(high, ABOVE, low, rule), BELOW, end, rule)]
+    if step.function is steps.clipped:
+        low, high, rule = given
+        return [related(low, BELOW + EQUAL, high, rule)]
     if step.function is steps.first_inside:
         law, low, high = step.operands[0].operands[0], *given[:2]
         is_continuous = isinstance(law, Step) and law.function is certified.unrounded

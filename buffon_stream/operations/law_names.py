@@ -10,7 +10,7 @@ import inspect
 from collections.abc import Callable
 from functools import partial
 from inspect import Parameter
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from buffon_stream.algebra.intervals import exact
 from buffon_stream.algebra.intervals.balls import ceiling, floor
@@ -20,11 +20,12 @@ from buffon_stream.laws.families import FAMILIES, FAMILY_OF, Family
 from buffon_stream.laws.kernels import integer_laws
 from buffon_stream.laws.textbook import TEXTBOOK, IntegerFormulas
 from buffon_stream.machines.known_coins import coin
-from buffon_stream.operations import building, steps
+from buffon_stream.operations import building, rounding, steps
 from buffon_stream.operations.terms import Chance, Known, Task, Term, Toss
 
 SECTION = "values"
 Builder: TypeAlias = Callable[..., Term]
+_NO_DIGITS: Any = ZERO  # a form, as help shows every default
 
 
 def _enter(name: str, build: Builder, law: str, cost: str, signature: inspect.Signature) -> None:
@@ -145,6 +146,30 @@ def _min(a: Term, b: Term, *more: Term) -> Term:
 def _max(a: Term, b: Term, *more: Term) -> Term:
     """The greatest. Of coins alone, that of their biases"""
     return building.folded(steps.greatest, [a, b, *more])
+
+
+@_named("clip")
+def _clip(x: Term, low: Term, high: Term) -> Term:
+    """The number from low to high that is nearest to x. Of coins alone, that of their biases"""
+    return building.clipped(x, low, high)
+
+
+@_named("floor")
+def _floor(x: Term) -> Term:
+    """The greatest integer that is at most x"""
+    return rounding.floored(x)
+
+
+@_named("ceil")
+def _ceil(x: Term) -> Term:
+    """The least integer that is at least x"""
+    return rounding.ceiled(x)
+
+
+@_named("round")
+def _round(x: Term, digits: Term = _NO_DIGITS) -> Term:
+    """The exact x, rounded to so many decimal places, with ties to even"""
+    return rounding.rounded(x, Known(ZERO) if digits is _NO_DIGITS else digits)
 
 
 # The built-in names whose calls give numbers. Every other gives a coin, or is like its arguments.

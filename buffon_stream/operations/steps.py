@@ -23,6 +23,8 @@ from buffon_stream.algebra.intervals.exact import (
     over,
     plus,
     times,
+    whole_below,
+    whole_nearest,
 )
 from buffon_stream.lanes import evaluate
 from buffon_stream.laws.samplers.selections import below, bernoulli
@@ -70,6 +72,22 @@ def whole_power(x: Number, n: int) -> Number:
     for _ in range(n):
         result = times(result, x)
     return result
+
+
+@stored_as("to_digits")
+def to_digits(x: Number, digits: int) -> Number:
+    """Round x to a number of decimal places that may differ from row to row."""
+    if digits < 0:
+        unit = whole_power(number(10), -digits)
+        return times(whole_nearest(over(x, unit)), unit)
+    scale = whole_power(number(10), digits)
+    return over(whole_nearest(times(x, scale)), scale)
+
+
+@stored_as("clipped")
+def clipped(x: Number, low: Number, high: Number, rule: str) -> Number:
+    allow(order(low, high) <= 0, low, rule)
+    return least(greatest(x, low), high)
 
 
 def _holds(a: Number, relation: int, b: Number) -> int:
@@ -209,6 +227,9 @@ IN_INTEGERS: dict[Callable[..., Any], Callable[..., Any]] = {
     whole_power: lambda x, n: _unless_overflow(_size(x) ** n, np.power, x, n),
     least: np.minimum,
     greatest: np.maximum,
+    clipped: lambda x, low, high, _: _insist(low <= high, np.clip(x, low, high)),
+    whole_below: lambda x: x,
+    whole_nearest: lambda x: x,
     compared: _related,
     compared_twice: lambda a, first, b, second, c: _related(a, first, b) & _related(b, second, c),
     checked: lambda x, relation, bound, _: _insist(_related(x, relation, bound), x),

@@ -113,7 +113,9 @@ def _outcomes(scope: Meanings, formula: Expression, by_tosses: Term) -> list[Ter
 def of_forms(formula: Expression, operands: list[Form]) -> Form:
     """Apply a formula's outermost operation to operands that hold no law and no column."""
     if formula.kind == "call" and formula.value in EXTREMES:
-        return EXTREMES[formula.value](*operands)
+        forms = dict(zip(formula.operands, operands, strict=True))
+        in_order = arguments_of(formula) if formula.keywords else formula.operands
+        return EXTREMES[formula.value](*(forms[operand] for operand in in_order))
     return arithmetic_forms.combined(formula, operands)
 
 

@@ -29,7 +29,7 @@ class WholeNoise:
         exposed = [p for p, term in self.exposed.items() if term.dtype(column_types) is np.float64]
         if not exposed or not np.any(np.trunc(results) != results):
             return None
-        terms = tuple(_floored(part) if part in exposed else part for part in self.total.operands)
+        terms = tuple(_rounded(part) if part in exposed else part for part in self.total.operands)
         return (
             f"{self.total.as_typed()} adds whole noise to numbers that are not whole, so each "
             "result shows the raw fraction. To hide it, write "
@@ -37,8 +37,8 @@ class WholeNoise:
         )
 
 
-def _floored(part: Expression) -> Expression:
-    return -(part.operands[0] // 1) if part.kind == "minus" else part // 1
+def _rounded(part: Expression) -> Expression:
+    return -round(part.operands[0]) if part.kind == "minus" else round(part)
 
 
 def whole_noise(scope: Scope, whole: Expression, value: object) -> WholeNoise | None:

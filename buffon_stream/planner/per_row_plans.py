@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from buffon_stream.algebra.symbolic.form_functions import EXTREMES
 from buffon_stream.blocks.rows import BadRow, Wanted
 from buffon_stream.errors import ExpressionError
 from buffon_stream.graph.nodes import Node, input_coin
@@ -41,7 +42,7 @@ class _Plans:
     ) -> None:
         self.text, self.columns, self.inputs = whole.as_typed(), columns, inputs
         self.at = lru_cache(_KEPT_PLANS)(lambda *row: plan(dict(zip(columns, row, strict=True))))
-        is_formula = whole.kind in ("sum", "product") or whole.value in ("min", "max", "abs")
+        is_formula = whole.kind in ("sum", "product") or whole.value in EXTREMES
         self.advice = ADVICE if is_formula else ""
         self.dtype = dtype or self._dtype()
 

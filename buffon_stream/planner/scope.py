@@ -209,6 +209,8 @@ class Scope(Namespace):
         if formula.kind == "call" and formula.value in EXTREMES:
             bind(formula, CATALOGUE[formula.value].usage, CATALOGUE[formula.value].signature)
         kind = max(map(self.reading.kind, formula.operands), default=Kind.KNOWN)
+        if self.reading.rounds_tosses(formula):
+            kind = Kind.LAW
         if kind is not Kind.LAW:
             values = list(map(self.value, formula.operands))
             forms = [value for value in values if isinstance(value, Form)]

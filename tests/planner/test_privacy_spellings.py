@@ -81,11 +81,13 @@ def test_rounding_twice_warns_with_the_one_step_form(sets, advice):
 @pytest.mark.parametrize(
     ("text", "x", "advice"),
     [
-        ("x + discrete_gaussian(2)", 20.25, "x // 1 + discrete_gaussian(2)"),
-        ("max(x/2 + discrete_laplace(1), 0)", 41, "(x/2) // 1 + discrete_laplace(1)"),
+        ("x + discrete_gaussian(2)", 20.25, "round(x) + discrete_gaussian(2)"),
+        ("max(x/2 + discrete_laplace(1), 0)", 41, "round(x/2) + discrete_laplace(1)"),
         ("x + discrete_gaussian(2)", 20.0, None),
         ("(x + discrete_gaussian(2))/7", 20, None),
         ("x // 1 + discrete_gaussian(2)", 20.25, None),
+        ("round(x) + discrete_laplace(2)", 20.25, None),
+        ("round(x, 1) + discrete_laplace(2)", 20.25, "round(round(x, 1)) + discrete_laplace(2)"),
         ("x + discrete_gaussian(2) + normal()", 20.25, None),
     ],
 )

@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 
 from flint import arb, fmpq
 
+from buffon_stream import limits
 from buffon_stream.algebra.intervals import certified, float_balls, float_series
 from buffon_stream.algebra.intervals.certified import Undecided
 from buffon_stream.algebra.intervals.float_balls import INFINITY, Ball, fine, rough, two_sum
@@ -90,6 +91,19 @@ def _floor(x: Ball) -> Answer:
     return Answer(where(is_float, to_integer(whole_part(x.high)), value), is_settled | is_float)
 
 
+def _whole_below(x: Ball) -> Answer:
+    value, is_settled = _floor(x)
+    return Answer(fine(value), is_settled)
+
+
+def _whole_nearest(x: Ball) -> Answer:
+    """Take the floor of x + 1/2. That is settled at a tie only if the sum is exactly one float."""
+    shifted = _plus(x, fine(0.5))
+    value, is_settled = _floor(shifted)
+    is_tie = _is_one_float(shifted) & (whole_part(shifted.high) == shifted.high)
+    return Answer(fine(where(is_tie, value >> 1 << 1, value)), is_settled)
+
+
 @in_floats(fine)
 @stored_as("number")
 def number(x: int | float) -> Number:
@@ -134,6 +148,28 @@ def nearest(x: Number) -> float:
 @in_floats(_floor)
 def floor(x: Number) -> int:
     return int(x.floor()) if isinstance(x, fmpq) else certified.floor(x)
+
+
+@in_floats(_whole_below)
+@stored_as("whole_below")
+def whole_below(x: Number) -> Number:
+    """Give the floor of x as an exact number, which may lie far beyond int64."""
+    if isinstance(x, fmpq) or not abs(arb(x)) > 2**198:
+        return fmpq(floor(x))
+    if not abs(arb(x)) < 1 << limits.PRECISION:
+        raise OverflowError if abs(arb(x)) > 1 << limits.PRECISION else Undecided
+    if (whole := arb(x).floor().unique_fmpz()) is None:
+        raise Undecided
+    return fmpq(whole)
+
+
+@in_floats(_whole_nearest)
+@stored_as("whole_nearest")
+def whole_nearest(x: Number) -> Number:
+    """Give the whole number nearest to x, and the even one at a tie."""
+    shifted = x + fmpq(1, 2)
+    whole = whole_below(shifted)
+    return whole - 1 if whole.p % 2 and order(shifted, whole) == 0 else whole
 
 
 @in_floats(lambda condition, x, rule: Answer(condition, condition))

@@ -15,6 +15,7 @@ from typing import Any
 
 from flint import fmpz
 
+from buffon_stream.algebra.domains import DIGITS
 from buffon_stream.algebra.intervals import balls
 from buffon_stream.algebra.number_text import brief
 from buffon_stream.algebra.symbolic.form_text import show
@@ -35,6 +36,7 @@ from buffon_stream.algebra.symbolic.forms import (
 )
 from buffon_stream.errors import ExpressionError
 
+ENDS_OF_CLIP = "low is {}, but it must be at most high"
 # By Niven's theorem these are all the rational sines of rational multiples of pi, up to sign.
 _SINES = {Fraction(0): ZERO, Fraction(1, 6): HALF, Fraction(1, 2): ONE, Fraction(5, 6): HALF}
 
@@ -156,9 +158,51 @@ def greatest(*forms: Form) -> Form:
     return 1 - least(*(1 - form for form in forms))
 
 
+def require_in_order(low: Form, high: Form) -> None:
+    """Refuse the ends of `clip` if it is known that the low one is above the high one."""
+    if (gap := high - low).known and balls.sign(gap) < 0:
+        raise ExpressionError(ENDS_OF_CLIP.replace("{}", show(low)[:40]))
+
+
+def clipped(x: Form, low: Form, high: Form) -> Form:
+    require_in_order(low, high)
+    return least(greatest(x, low), high)
+
+
+def _known(function: str, form: Form) -> Form:
+    """Refuse a coin. No machine has a bias that jumps as another coin's bias changes."""
+    if not form.known:
+        raise ExpressionError(
+            f"{function} cannot take a coin's bias, which is never seen. To count a toss as 0 or "
+            "1, write toss(coin)"
+        )
+    return form
+
+
+def rounded(x: Form, digits: Form = ZERO) -> Form:
+    """Round a known number to so many decimal places, with ties to even."""
+    places = balls.rational_value(_known("round", digits))
+    if places is None or places.denominator != 1 or not DIGITS.holds(places):
+        raise ExpressionError(f"digits is {show(digits)[:40]}, but it must be {DIGITS.text}")
+    scale = Fraction(10) ** int(places)
+    shifted = _known("round", x) * scale + HALF
+    units = balls.floor(shifted)
+    if units % 2 and balls.sign(shifted - units) == 0:
+        units -= 1
+    return as_form(units / scale)
+
+
+ROUNDINGS: dict[str, Callable[..., Form]] = {
+    "floor": lambda x: as_form(balls.floor(_known("floor", x))),
+    "ceil": lambda x: as_form(balls.ceiling(_known("ceil", x))),
+    "round": rounded,
+}
+# These functions are made of pieces, with a corner or a jump between them.
 # Users' machines may bear these names, and a law among their arguments makes them arithmetic.
 EXTREMES: dict[str, Callable[..., Form]] = {
     "min": least,
     "max": greatest,
     "abs": lambda a: a if a.base and _never_negative(a.base) else -least(a, -a),
+    "clip": clipped,
+    **ROUNDINGS,
 }

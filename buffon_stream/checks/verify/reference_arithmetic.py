@@ -77,6 +77,12 @@ def _quotient(a: Number, b: Number) -> int:
     return math.floor(exact(times(a, over(b))))
 
 
+def _round(a: Number, digits: Number = 0) -> Exact:
+    """Round as Python's fractions do. Doubling first shows a tie as a whole number."""
+    scale = Fraction(10) ** int(exact(digits))
+    return Fraction(round(Fraction(exact(times(a, 2 * scale)), 2)), scale)
+
+
 def _compare(relation: Callable[..., bool], a: Number, b: Number) -> int:
     return int(relation(exact(plus(a, -b)), 0))
 
@@ -102,6 +108,10 @@ OPERATIONS = _Operations({
     "log2": lambda a: as_ball(a).log() / arb(2).log(),
     "log10": lambda a: as_ball(a).log() / arb(10).log(),
     "polylog": lambda s, z: acb(as_ball(z)).polylog(acb(as_ball(s))).real,
+    "floor": lambda a: math.floor(exact(a)),
+    "ceil": lambda a: math.ceil(exact(a)),
+    "round": _round,
+    "clip": lambda a, low, high: _extreme("min", _extreme("max", a, low), high),
     **{name: partial(_extreme, name) for name in ("min", "max")},
     **{name: partial(_compare, relation) for name, relation in RELATIONS.items()},
     **{"sum": plus, "product": times, "minus": operator.neg, "over": over, "power": power},

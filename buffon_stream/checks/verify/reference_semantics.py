@@ -49,7 +49,8 @@ BITS = 256
 _CLAIM_ERROR = 1e-6  # allowed to the float that a user's machine claims
 _CONSTANTS = {"pi": arb.pi, "e": arb.const_e, "euler": arb.const_euler}
 _WHOLE_OPERATIONS = "sum", "minus", "product"
-_EXTREMES = "min", "max", "abs"
+_ROUNDINGS = "floor", "ceil", "round"
+_EXTREMES = "min", "max", "abs", "clip", *_ROUNDINGS
 _TAKE_A_BIAS = {"poisson": "rate", "geometric": "x", "logarithmic": "x", "binomial": "x"}
 
 
@@ -160,7 +161,7 @@ class _Reader:
     def _operated(self, part: Expression, as_law: bool = False) -> Meaning:
         name = part.value[0] if part.kind == "operator" else part.value or part.kind
         meanings = list(map(self.meaning, part.operands))
-        has_tosses = part.kind == "operator" and Bias in map(type, meanings)
+        has_tosses = (part.kind == "operator" or name in _ROUNDINGS) and Bias in map(type, meanings)
         if as_law or has_tosses or Distribution in map(type, meanings):
             apply, operands = partial(self.laws.applied, name), list(map(self._law, part.operands))
         else:
@@ -220,9 +221,10 @@ class _Reader:
             return self._stated_bias(partial(_claimed, callee.value), *coins)
         if not _is_built_in(callee):
             raise NotInTheManual(f"the machine {callee} is not built in")
-        if callee in _EXTREMES:
-            return self._operated(call)
         given = bind(call, CATALOGUE[callee].usage, CATALOGUE[callee].signature)
+        if callee in _EXTREMES:
+            in_order = tuple(given.values()) if call.keywords else call.operands
+            return self._operated(Expression("call", callee, in_order))
         if callee == "cond" and not all(map(self._is_a_bias, (given["p"], given["q"]))):
             pick = as_ball(self._number(given["r"]))
             sides = (float(pick), self._law(given["p"])), (float(1 - pick), self._law(given["q"]))

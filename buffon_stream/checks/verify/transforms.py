@@ -116,10 +116,23 @@ def _floor(law: Distribution) -> Distribution:
     return _through(law, cdf)
 
 
+def _round(law: Distribution, digits: Exact = 0) -> Distribution:
+    scale = Fraction(10) ** int(digits)
+
+    def cdf(x: Exact, is_strict: bool) -> float:
+        last = math.ceil(x * scale) - 1 if is_strict else math.floor(x * scale)
+        return law.cdf((last + Fraction(1, 2)) / scale, last % 2 == 1)
+
+    return _through(law, cdf)
+
+
 _TURNS: dict[str, Callable[[Distribution], Distribution]] = {
     "minus": partial(_scaled, c=-1),
     "abs": _absolute,
     "over": _reciprocal,
+    "floor": _floor,
+    "ceil": lambda law: _scaled(_floor(_scaled(law, -1)), -1),
+    "round": _round,
 }
 
 
@@ -152,6 +165,8 @@ class Transforms:
 
     def applied(self, name: str, *laws: Distribution) -> Distribution:
         """Give the law of one of `reference_arithmetic.OPERATIONS`, applied to these laws."""
+        if name == "clip":
+            return self.applied("min", self.applied("max", *laws[:2]), laws[2])
         if all(law.atoms for law in laws):
             result = self.tabulated(OPERATIONS[name], laws)
         else:
@@ -192,6 +207,8 @@ class Transforms:
             return self.mixed(partial(_raised, a), [b])
         elif name == "power" and a.cdf(0, False) == 0:
             return self.applied("exp", self.applied("product", self.applied("log", a), b))
+        elif name == "round" and b.atoms:
+            return self.mixed(partial(_round, a), [b])
         elif name == "//" and b.atoms:
             return _floor(self.applied("product", a, self.applied("over", b)))
         raise Unknown(f"no distribution is known for {name} of a law with so many values")

@@ -14,7 +14,7 @@ from collections.abc import Collection
 from typing import Protocol
 
 from buffon_stream.algebra.intervals.balls import is_probability
-from buffon_stream.algebra.symbolic.form_functions import EXTREMES
+from buffon_stream.algebra.symbolic.form_functions import EXTREMES, ROUNDINGS
 from buffon_stream.algebra.symbolic.forms import ONE, ZERO, Form
 from buffon_stream.graph.catalogue import CATALOGUE
 from buffon_stream.language.expressions import Expression
@@ -68,6 +68,13 @@ class Reading:
             return not self._names.is_users_machine(part.value)
         return self.calls(part, *EXTREMES)
 
+    def rounds_tosses(self, part: Expression) -> bool:
+        """Say whether the part rounds a formula in coins that gives numbers, as `//` would."""
+        if not self.calls(part, *ROUNDINGS):
+            return False
+        coins = [operand for operand in part.operands if self.kind(operand) is Kind.COIN]
+        return any(self.has_columns(coin) or self.cancels(coin) for coin in coins)
+
     def has_columns(self, part: Expression) -> bool:
         if part not in self._have_columns:
             self._have_columns[part] = any(name in self._columns for name in part.names())
@@ -81,6 +88,8 @@ class Reading:
     def _find_kind(self, part: Expression) -> Kind:
         if part.kind == "name" and part.value in self._columns:
             return Kind.COLUMN
+        if self.rounds_tosses(part):
+            return Kind.LAW
         if self.is_formula(part):
             kind = max(map(self.kind, part.operands), default=Kind.KNOWN)
             return Kind.KNOWN if kind is Kind.COIN and self._ignores_its_coins(part) else kind

@@ -1,0 +1,84 @@
+"""Builds the terms of `floor`, `ceil` and `round`.
+
+Data is full of ties, as in `round(cents/1000, 2)`. Floats settle a tie only if no step before it
+has rounded. So the known divisors inside the argument are gathered into one last division.
+"""
+
+from __future__ import annotations
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from buffon_stream.algebra.domains import DIGITS
+from buffon_stream.algebra.intervals import exact
+from buffon_stream.algebra.intervals.float_balls import EXACT_INTEGERS
+from buffon_stream.operations import building, steps
+from buffon_stream.operations.building import arithmetic, constant
+from buffon_stream.operations.terms import Step, Term
+
+
+def _multiple(x: Term, factor: int) -> Term:
+    return x if factor == 1 else arithmetic(exact.times, x, constant(factor))
+
+
+def _as_ratio(x: Term) -> tuple[Term, int]:
+    """Write x as a term over a positive whole number that a float can hold."""
+    top, bottom = x, 1
+    if x.rational is not None:
+        top, bottom = constant(x.rational.numerator), x.rational.denominator
+    elif isinstance(x, Step) and x.function is exact.over:
+        if (divisor := _known_product(x.operands[1])) > 0:
+            top, bottom = _as_ratio(x.operands[0])
+            bottom *= divisor
+    elif isinstance(x, Step) and x.function in (exact.plus, exact.times, steps.negated):
+        ratios = list(map(_as_ratio, x.operands))
+        if x.function is exact.plus:
+            bottom = math.lcm(*(under for _, under in ratios))
+            top = x.on([_multiple(above, bottom // under) for above, under in ratios])
+        else:
+            bottom = math.prod(under for _, under in ratios)
+            top = x.on([above for above, _ in ratios])
+        top.text = ""  # so that it does not become a task, whose samples must fit in int64
+    return (top, bottom) if 1 < bottom <= EXACT_INTEGERS else (x, 1)
+
+
+def _known_product(x: Term) -> int:
+    """Give the value of a product of known whole numbers, or 0 for any other term."""
+    if isinstance(x, Step) and x.function is exact.times:
+        return math.prod(map(_known_product, x.operands))
+    return x.whole or 0
+
+
+def _scaled(x: Term, scale: Fraction) -> Term:
+    """Multiply x by a rational, with at most one division by a known number."""
+    top, bottom = _as_ratio(x)
+    scale /= bottom
+    top = _multiple(top, scale.numerator)
+    if scale.denominator == 1:
+        return top
+    return arithmetic(exact.over, top, constant(scale.denominator))
+
+
+def floored(x: Term) -> Term:
+    return Step(exact.whole_below, [_scaled(x, Fraction(1))])
+
+
+def ceiled(x: Term) -> Term:
+    return arithmetic(steps.negated, floored(arithmetic(steps.negated, x)))
+
+
+def rounded(x: Term, digits: Term) -> Term:
+    """Round x to so many decimal places. The result is whole if x is, or if no place is kept."""
+    count = building.inside("digits", digits, DIGITS)
+    if (places := digits.whole) is None:
+        return Step(steps.to_digits, [x, count], np.int64, [0])
+    if places >= 0 and x.is_always_whole:
+        return floored(x)
+    scaled = _scaled(x, Fraction(10) ** places)
+    if places <= 0:
+        return _multiple(Step(exact.whole_nearest, [scaled]), 10**-places)
+    units = arithmetic(exact.whole_nearest, scaled)
+    least = np.float64 if x.dtype(np.int64) is np.float64 else np.int64
+    return Step(exact.over, [units, constant(10**places)], least, [0])
