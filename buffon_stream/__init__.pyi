@@ -85,10 +85,14 @@ def binomial(n: Expression | Number, x: Expression | Number) -> Expression:
     """The number of heads in n tosses of x."""
 def bridge(x: Expression | Number, t: Expression | Number) -> Expression:
     """A coin whose chance of heads is (1 - x) Σ C(t*n, n) (x/2)**(t*n)."""
+def ceil(x: Expression | Number) -> Expression:
+    """The least integer that is at least x."""
 def chisquare(df: Expression | Number) -> Expression:
     """gamma(df/2, 2)."""
 def choice(weights: Iterable[Expression | Number]) -> Expression:
     """A random index into weights, from 0, with chances in proportion to them."""
+def clip(x: Expression | Number, low: Expression | Number, high: Expression | Number) -> Expression:
+    """The number from low to high that is nearest to x. Of coins alone, that of their biases."""
 def coin(c: Expression | Number) -> Expression:
     """A coin of known bias c, which formulas treat as unknown."""
 def compl(p: Expression | Number) -> Expression:
@@ -121,6 +125,8 @@ def exp(x: Expression | Number, /) -> Expression:
     """The exponential of x, exactly."""
 def exponential(scale: Expression | Number = 1) -> Expression:
     """The exponential law of mean scale."""
+def floor(x: Expression | Number) -> Expression:
+    """The greatest integer that is at most x."""
 def gamma(shape: Expression | Number, scale: Expression | Number = 1) -> Expression:
     """Density ∝ x**(shape - 1) exp(-x/scale)."""
 def geometric(x: Expression | Number) -> Expression:
@@ -185,6 +191,8 @@ def random() -> Expression:
     """Uniform on [0, 1), rounded down."""
 def rayleigh(scale: Expression | Number = 1) -> Expression:
     """scale*sqrt(2*exponential())."""
+def round(x: Expression | Number, digits: Expression | Number = 0) -> Expression:
+    """The exact x, rounded to so many decimal places, with ties to even."""
 def sin(x: Expression | Number, /) -> Expression:
     """The sine of x, exactly."""
 def sinh(x: Expression | Number, /) -> Expression:
