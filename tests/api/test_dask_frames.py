@@ -93,6 +93,19 @@ def test_rows_in_another_order_keep_their_noise_and_changed_rows_share_none():
         assert set(noise).isdisjoint((first - rows.set_index("id").x).dropna().round(9))
 
 
+def test_rows_that_are_alike_keep_their_noise_by_their_labels():
+    parts = [pd.DataFrame({"x": np.zeros(30)})]
+    lazy = bs.apply(lazy_frame(parts), NOISE)
+    first = lazy.compute()
+    parts[0] = parts[0][::-1]
+    assert_frame_equal(lazy.compute(), first[::-1])
+
+
+def test_a_dask_frame_is_no_batch():
+    with pytest.raises(bs.UsageError, match="Give it to apply"):
+        next(bs.apply_batches([dd.from_pandas(people(), 2)], NOISE))
+
+
 def test_after_a_shuffle():
     lazy = bs.apply(dd.from_pandas(people(), 4).shuffle("name", ignore_index=True), NOISE)
     first, second = (lazy.compute().set_index("id").sort_index() for _ in range(2))

@@ -39,8 +39,9 @@ def frame_of(table: Any) -> Frame:
         from buffon_stream.api.frames.arrow_frames import ArrowFrame
 
         return ArrowFrame(table)
+    if is_dask_frame(table):
+        raise UsageError("a Dask frame cannot be a batch. Give it to apply")
     hint = ". Call collect() on it first" if hasattr(table, "collect") else ""
-    hint = ". Give a Dask frame to apply itself" if is_dask_frame(table) else hint
     raise UsageError(
         "a table is a dict of arrays, or a frame of pandas, Polars or pyarrow, "
         f"not a {type(table).__name__}{hint}"

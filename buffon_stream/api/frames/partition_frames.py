@@ -88,7 +88,11 @@ class PartitionFrame(PandasFrame):
         return False
 
     def _rebuilt(self, kept: Mask | None, results: Mapping[str, Cells], drop: list[str]) -> Any:
-        back = np.argsort(self._order if kept is None else self._order[kept])
+        back = np.empty_like(self._order)  # where each of the partition's rows was drawn
+        back[self._order] = np.arange(self._length)
+        if kept is not None:
+            places, kept = np.cumsum(kept) - 1, kept[back]
+            back = places[back][kept]
         typed = {}
         for name, cells in results.items():
             if (imposed := self._types[name].imposed_on(cells.at(back))) is None:
@@ -98,6 +102,4 @@ class PartitionFrame(PandasFrame):
                     "Give the columns that it reads their true types first, with astype"
                 )
             typed[name] = imposed
-        return super()._rebuilt(
-            None if kept is None else kept[np.argsort(self._order)], typed, drop
-        )
+        return super()._rebuilt(kept, typed, drop)

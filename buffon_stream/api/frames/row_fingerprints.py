@@ -58,6 +58,9 @@ def _codes(series: Any) -> Codes:
         codes[is_there] = present.to_numpy(wide).view(np.uint64)
     elif kind in "mM":  # in microseconds, since the default unit differs between pandas' versions
         codes[is_there] = present.to_numpy(f"{kind}8[us]").view(np.uint64)
+    elif series.dtype.name in ("str", "string", "category"):  # each text is hashed only once
+        places, distinct = present.factorize()
+        codes[is_there] = _codes_of_texts(map(_text, distinct.tolist()))[places]
     else:
         codes[is_there] = _codes_of_texts(map(_text, present.tolist()))
     return codes
@@ -85,7 +88,10 @@ def order_and_digest(table: Any) -> tuple[NDArray[np.intp], str]:
     levels = table.index.to_frame(index=False, name=range(table.index.nlevels))
     for name, (_, level) in zip(table.index.names, levels.items(), strict=True):
         (labels if name is None else values).append(_codes(level))
-    order = np.lexsort((_mixed(labels, len(table)), _mixed(values, len(table))))
+    mixed = _mixed(values, len(table))
+    order = np.argsort(mixed)
+    if not np.diff(mixed[order]).all():  # only ties need this slower sort
+        order = np.lexsort((_mixed(labels, len(table)), mixed))
     digest = hashlib.sha256(f"{len(table)} rows".encode())
     for codes in values:
         digest.update(codes[order].astype("<u8").tobytes())
