@@ -13,12 +13,12 @@ from buffon_stream.blocks.rows import Cells
 from buffon_stream.errors import log
 
 
-def _array(cells: Cells, old_dtype: Any) -> Any:
+def _array(cells: Cells, old_dtype: Any, text_dtype: str | None) -> Any:
     """Make a result's array. Floats mark a missing value with NaN, unless they were nullable."""
     values, missing, words = cells
     pandas = sys.modules["pandas"]
     if words:
-        return pandas.Series(cells.texts()).array  # of the type that this pandas gives to text
+        return pandas.Series(cells.texts(), dtype=text_dtype).array
     if not cells.holds_numbers:
         times = values if missing is None else np.where(missing, np.datetime64("NaT", "us"), values)
         return pandas.DatetimeIndex(times, tz="UTC").array
@@ -71,6 +71,8 @@ class PandasFrame(Frame):
     named level of the index serves as a column. Where a column has that name too, formulas read the
     column, and whatever is done to it is done to the level.
     """
+
+    _text_dtype: str | None = None  # the type that this pandas gives to text
 
     def __init__(self, table: Any) -> None:
         self._level_names = list(table.index.names)
@@ -140,7 +142,10 @@ class PandasFrame(Frame):
         old = self._table
         hidden = {name: self._series(name).dtypes for name in self.names if name in results}
         hidden |= {name: self._series(name).dtypes for name in drop}
-        arrays = {name: _array(cells, hidden.get(name)) for name, cells in results.items()}
+        arrays = {
+            name: _array(cells, hidden.get(name), self._text_dtype)
+            for name, cells in results.items()
+        }
         # A column that passes may share its categories with one that is set or dropped.
         hides_levels = kept is not None or any(map(_has_levels, hidden.values()))
         table = old if kept is None or kept.all() else old[kept]

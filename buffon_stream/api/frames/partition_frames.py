@@ -13,6 +13,8 @@ from buffon_stream.api.frames.pandas_frames import PandasFrame
 from buffon_stream.blocks.rows import Cells
 from buffon_stream.errors import RunError, UsageError
 
+_TEXT = "string"  # as in Dask. Left to itself, pandas gives objects where a partition has no text
+
 
 class ResultType(NamedTuple):
     """The type that a column which is set has in every partition."""
@@ -22,7 +24,7 @@ class ResultType(NamedTuple):
 
     def imposed_on(self, cells: Cells) -> Cells | None:
         """Give the cells in this type, or None if that would change one."""
-        values, missing = cells
+        values, missing = cells.values, cells.missing
         if values.dtype != self.dtype:
             with np.errstate(invalid="ignore"):
                 converted = values.astype(self.dtype)
@@ -39,6 +41,8 @@ class ResultType(NamedTuple):
 
 class MetaFrame(PandasFrame):
     """The empty frame that describes a Dask frame. Rebuilding it settles the results' types."""
+
+    _text_dtype = _TEXT
 
     def __init__(self, table: Any) -> None:
         super().__init__(table)
@@ -62,6 +66,8 @@ class MetaFrame(PandasFrame):
 
 class PartitionFrame(PandasFrame):
     """One partition. Formulas meet its rows in the given order, and results go back in its own."""
+
+    _text_dtype = _TEXT
 
     def __init__(
         self, table: Any, number: int, order: NDArray[np.intp], types: Mapping[str, ResultType]
