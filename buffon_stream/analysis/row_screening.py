@@ -28,6 +28,7 @@ from buffon_stream.operations import building, operation_nodes, steps
 from buffon_stream.operations.formula_sampler import Formula, Work
 from buffon_stream.operations.terms import FLIPS, Field, Known, Plain, Step, Task, Term
 from buffon_stream.planner.per_row_plans import by_rows
+from buffon_stream.planner.row_clocks import TIME, bad_gaps, gap_error
 from buffon_stream.planner.table_graphs import TOO_LARGE, TableFormula
 
 Mask: TypeAlias = NDArray[np.bool_]
@@ -131,7 +132,7 @@ class Screen:
     """Finds the bad rows of each batch, for the formulas of one table."""
 
     def __init__(self, formulas: Sequence[TableFormula]) -> None:
-        self._formulas = formulas
+        self._formulas = sorted(formulas, key=lambda formula: formula.key != "pace")
         self._refusals: list[BadRow] = []
         # Each of these is made once, so that its compiled code is found again in the next batch.
         self.made: Callable[..., Any] = cache(lambda make, part: make(part))
@@ -157,15 +158,18 @@ class Screen:
                 is_missing |= gaps[name]
             walk = _Walk(self, work, known, len(rows))
             result = walk.node(formula.root, alive & ~is_missing)
+            if formula.key == "pace":
+                walk.check_gaps(Cells(result.values, alive & is_missing))
+                known[TIME] = _Values(np.zeros(len(rows)), np.zeros(len(rows), bool))
             needed = [(name, known[name]) for name in formula.needs]
             for row, error in walk.refused.items():
                 given = {name: values[row] for name, (values, fixed) in needed if fixed[row]}
                 faults.append(formula.fault(error, row, rows.place(row), given))
             alive &= walk.is_good
-            if formula.name is None:
-                alive &= result.may_be_positive & ~is_missing
-            else:
+            if formula.name is not None:
                 known[formula.name], gaps[formula.name] = result, is_missing
+            elif formula.key != "pace":
+                alive &= result.may_be_positive & ~is_missing
         return sorted(faults, key=lambda fault: fault.row)
 
     def work_out(
@@ -198,6 +202,11 @@ class _Walk:
     def _refuse(self, row: int, error: BadRow) -> None:
         self.refused.setdefault(int(row), error)
         self.is_good[row] = False
+
+    def check_gaps(self, gaps: Cells) -> None:
+        """Refuse the rows whose own values give a pace no gap that can serve."""
+        for row in bad_gaps(gaps).tolist():
+            self._refuse(row, gap_error(gaps, row))
 
     def node(self, node: Node, reached: Mask) -> _Values:
         """Check a task and those that it reads, and give its samples where they are fixed."""

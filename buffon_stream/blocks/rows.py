@@ -119,6 +119,7 @@ class Changed:
     unjudged: NDArray[np.bool_] | None = None  # not kept, as their `keep` had a missing value
     rejected: Sequence[Fault] = ()  # not kept, as they are bad rows and were skipped
     given: NDArray[np.bool_] | None = None  # those that an earlier stage kept, if not all
+    due: NDArray[np.float64] | None = None  # when each row was due, if some stage has a pace
 
     def __len__(self) -> int:
         return len(self.batch)
@@ -128,7 +129,8 @@ class Changed:
         kept, unjudged, given = (mask if mask is None else mask[span] for mask in masks)
         columns = {name: cells.at(span) for name, cells in self.columns.items()}
         rejected = faults_in(self.rejected, span, len(self))
-        return Changed(self.batch[span], kept, columns, unjudged, rejected, given)
+        due = None if self.due is None else self.due[span]
+        return Changed(self.batch[span], kept, columns, unjudged, rejected, given, due)
 
 
 @dataclass(frozen=True)

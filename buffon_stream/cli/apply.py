@@ -13,7 +13,7 @@ from buffon_stream.language.syntax.parser import by_name_alone, parse, parse_ass
 from buffon_stream.pipeline.config.user_code import code_files
 from buffon_stream.planner.scope import Scope
 from buffon_stream.session.pipeline_routes import Pipeline, Table, TableOutput
-from buffon_stream.session.quantities import backlog_size, sample_count, sample_rate
+from buffon_stream.session.quantities import backlog_size, sample_count, sample_rate, start_time
 from buffon_stream.session.table_changes import Changes
 
 _FREE_TO_CHANGE = "force", "stats", "log_format", "rate"  # in a command that goes on after a crash
@@ -24,6 +24,8 @@ def main(arguments: argparse.Namespace) -> int:
         raise UsageError('give --keep once. A product, as in "(age >= 18) * (1/10)", needs both')
     if arguments.rejects is not None and arguments.on_error != "skip":
         raise UsageError("--rejects is a file for the rows that are skipped. Add --on-error skip")
+    if arguments.start is not None and arguments.pace is None:
+        raise UsageError("--start is the time from which a pace counts. Add such as --pace 1/10")
     coin_formats = [pair for pair in arguments.input_format if "=" in pair]
     setup = Setup.of(read_settings(arguments, coin_formats), arguments.force)
     scope = Scope(*setup.names)
@@ -35,6 +37,8 @@ def main(arguments: argparse.Namespace) -> int:
         arguments.drop,
         None if arguments.where is None else parse(arguments.where, own),
         skips_bad_rows=arguments.on_error == "skip",
+        pace=None if arguments.pace is None else parse(arguments.pace, own),
+        start=None if arguments.start is None else start_time(arguments.start),
     )
     used = {name for formula in changes.formulas for name in formula.names()}
     for name in setup.inputs.keys() - used:

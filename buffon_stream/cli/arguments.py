@@ -120,6 +120,10 @@ def _add_apply_command(commands: Any) -> None:
         help="keep the rows where this holds, after --set",
     )
     parser.add_argument(
+        "--pace", metavar="SECONDS", help="the time from one row to the next, such as 1/100"
+    )
+    parser.add_argument("--start", metavar="TIME", help="when the pace starts (default: now)")
+    parser.add_argument(
         "--on-error",
         choices=["fail", "skip"],
         default="fail",

@@ -7,7 +7,7 @@ secret.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 from typing import Any, TypeAlias
 
 from buffon_stream.analysis.graph_pictures import Picture
@@ -80,11 +80,15 @@ def _of_output(route: Route, pipeline: Pipeline) -> Outline:
     if request := pipeline.tables.get(route.output.name):
         changes = request.changes
         formulas = [
+            ("pace", changes.pace),
             ("keep", changes.keep),
             *((f"set {name} =", formula) for name, formula in changes.sets),
             ("where", changes.where),
         ]
         steps = [f"{verb} {formula!r}" for verb, formula in formulas if formula is not None]
+        if changes.start is not None:
+            start = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(0, 0, int(changes.start * 10**6))
+            steps.insert(0, f"start {start.isoformat()}")
         if changes.drop:
             steps.append(f"drop {', '.join(changes.drop)}")
         if changes.skips_bad_rows:

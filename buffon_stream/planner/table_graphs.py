@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
@@ -22,6 +23,7 @@ from buffon_stream.operations import building
 from buffon_stream.operations.formula_sampler import Work
 from buffon_stream.operations.operation_nodes import Described, Inlet, operation, task_of
 from buffon_stream.operations.terms import Known, Term
+from buffon_stream.planner import row_clocks
 from buffon_stream.planner.law_arithmetic import as_toss, with_text
 from buffon_stream.planner.leak_warnings import RoundedNoises, WholeNoise, whole_noise
 from buffon_stream.planner.scope import Scope, issue_warning
@@ -39,7 +41,7 @@ _BEYOND_SKIP = (
 class TableFormula(NamedTuple):
     """One formula of a table. `keep` and `where` set no column, so their name is None."""
 
-    key: str  # "keep", "set" or "where"
+    key: str  # "keep", "set", "where" or "pace"
     name: str | None
     root: Node
 
@@ -79,6 +81,8 @@ class Changes:
     text: str
     unwarned: dict[int, WholeNoise]  # by the formula's place. One is removed once it has warned
     screen: Screen | None  # it is no part of the digest, so a failed run can resume with one
+    of_clock: frozenset[str] = frozenset()  # the columns that stand for row() and time()
+    gap: Fraction | None = None  # of a pace that is a known rational. A pace is the last formula
 
     @cached_property
     def columns_read(self) -> list[str]:
@@ -87,6 +91,8 @@ class Changes:
         for formula in self.formulas:
             read |= dict.fromkeys(name for name in formula.needs if name not in made)
             made.add(formula.name)
+        if self.formulas and self.formulas[-1].key == "pace":  # it sees no column that is set
+            read |= dict.fromkeys(self.formulas[-1].needs)
         return list(read)
 
 
@@ -134,16 +140,43 @@ def _skipped(
     return faults, kept
 
 
+def _gaps(
+    pace: TableFormula,
+    inlet: Inlet,
+    read: Mapping[str, Cells],
+    kept: NDArray[np.bool_] | None,
+    rows: Batch,
+) -> NDArray[Any]:
+    """Draw each row's gap. A row that is skipped has none if its gap would need its cells."""
+    columns = {name: read[name] for name in pace.needs}
+    try:
+        needs_cells = bool(columns.keys() - {row_clocks.ROW})
+        gaps = _drawn_cells(inlet, columns, kept if needs_cells else None, len(rows))
+        if len(bad := row_clocks.bad_gaps(gaps)):
+            raise row_clocks.gap_error(gaps, int(bad[0]))
+    except BadRow as error:
+        raise _failure(error, pace, columns, rows) from None
+    return gaps.values
+
+
 @stored_as("table")
 def table(
-    work: Work, changes: Changes, _: object, formulas: Sequence[Inlet], rows: Batch
+    work: Work, changes: Changes, _: object, formulas: Sequence[Inlet], rows: row_clocks.PlacedRows
 ) -> Changed:
     """Work out each formula in turn for a batch of rows."""
-    read = {name: rows.numbers(name) for name in changes.columns_read}
+    batch = rows.batch
+    read = {n: (rows if n in changes.of_clock else batch).numbers(n) for n in changes.columns_read}
     rejected, kept = _skipped(changes.screen, work, rows, read)
     made: dict[str, Cells] = {}
     unjudged = None
-    for place, (formula, inlet) in enumerate(zip(changes.formulas, formulas, strict=True)):
+    steps = list(zip(changes.formulas, formulas, strict=True))
+    if steps and steps[-1][0].key == "pace":
+        pace = steps.pop()
+        gaps = _gaps(*pace, read, kept, rows) if changes.gap is None else changes.gap
+        times = rows.clock.advance(rows.first, len(rows), gaps)
+        if row_clocks.TIME in changes.of_clock:
+            read[row_clocks.TIME] = Cells(times)
+    for place, (formula, inlet) in enumerate(steps):
         columns = {n: made.get(n) or read[n] for n in formula.needs}
         try:
             cells = _drawn_cells(inlet, columns, kept, len(rows))
@@ -163,7 +196,7 @@ def table(
         kept = cells.values
         if cells.missing is not None:
             unjudged = cells.missing if unjudged is None else unjudged | cells.missing
-    return Changed(rows, kept, made, unjudged, rejected)
+    return Changed(batch, kept, made, unjudged, rejected)
 
 
 def _coin_for_keep(scope: Scope, whole: Expression) -> Node:
@@ -205,21 +238,30 @@ def table_machine(
     keep: Any = None,
     where: Any = None,
     screen_for: Callable[[Sequence[TableFormula]], Screen] | None = None,
+    pace: Any = None,
 ) -> Node:
     """Plan a table's graph. Each of `sets` sees those before it, and `where` sees them all.
 
     With `screen_for`, the graph skips the rows that its screen finds.
     """
+    given = [keep, *(source for _, source in sets), where, pace]
+    calls = row_clocks.clock_calls(scope, [as_expression(f) for f in given if f is not None])
+    of_clock = frozenset(calls.difference(columns))
+    columns = [*columns, *sorted(of_clock)]
+
+    def formula_of(source: Any) -> Expression:
+        return row_clocks.with_clock_columns(scope, as_expression(source))
+
     formulas: list[TableFormula] = []
     if keep is not None:
         with advice.about_key("keep"):
-            root = _coin_for_keep(scope.with_columns(columns), as_expression(keep))
+            root = _coin_for_keep(scope.with_columns(columns), formula_of(keep))
         formulas.append(TableFormula("keep", None, root))
     names, noises = list(columns), RoundedNoises(columns)
     unwarned: dict[int, WholeNoise] = {}
     for name, source in sets:
         with advice.about_key("set", name):
-            whole, inner = as_expression(source), scope.with_columns(names)
+            whole, inner = formula_of(source), scope.with_columns(names)
             root = _new_column(inner, whole)
         with planning():
             value = inner.whole_value(whole)
@@ -232,13 +274,18 @@ def table_machine(
     key = repr([(formula.name, formula.needs) for formula in formulas])
     if where is not None:
         with advice.about_key("where"):
-            root = _coin_for_where(scope.with_columns(names), as_expression(where))
+            root = _coin_for_where(scope.with_columns(names), formula_of(where))
         formulas.append(TableFormula("where", None, root))
         key += " where"
-    changes = Changes(
-        formulas, _summary(formulas), unwarned, screen_for(formulas) if screen_for else None
-    )
-    what = Described(changes, key, late_feeds=int(where is not None))
+    gap = None
+    if pace is not None:
+        with advice.about_key("pace"):
+            root, gap = row_clocks.plan_gap(scope.with_columns(columns), formula_of(pace))
+        formulas.append(TableFormula("pace", None, root))
+        key += " pace"
+    screen = screen_for(formulas) if screen_for else None
+    changes = Changes(formulas, _summary(formulas), unwarned, screen, of_clock, gap)
+    what = Described(changes, key, late_feeds=(where is not None) + (pace is not None))
     roots = tuple(formula.root for formula in formulas)
     return operation(table, np.void, what, table_source(table_name), roots)
 
@@ -253,4 +300,4 @@ def _summary(formulas: Sequence[TableFormula]) -> str:
 def columns_read(root: Node) -> list[str]:
     """List the table's own columns that some formula needs as numbers."""
     changes: Changes = root.arguments[0].meaning  # type: ignore[union-attr]
-    return changes.columns_read
+    return [name for name in changes.columns_read if name not in changes.of_clock]

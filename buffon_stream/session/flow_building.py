@@ -11,6 +11,7 @@ from buffon_stream.formats.sample_encoders import TEXT_FORMATS
 from buffon_stream.runtime.entropy.dealers import KeyedDealer
 from buffon_stream.runtime.producer import Producer
 from buffon_stream.runtime.segments import Send
+from buffon_stream.session.clocks import Clock
 from buffon_stream.session.deliveries import Delivery
 from buffon_stream.session.flows import Flow
 from buffon_stream.session.output_health import sources_of
@@ -96,6 +97,9 @@ class FlowPlan:
                 continue
             meter.sources += sources_of(route.output, session.dealers, self.pipeline.stall_after)
             stages[name] = stage = self._stage(route, flow, stages, session, meter)
+            if route.rows:
+                pace, start = route.rows.changes.pace, route.rows.changes.start
+                stage.clock = session.tables[name].clock = Clock(pace is not None, start)
             for number, outlet in enumerate(self.outlets_of(name)):
                 if outlet.is_rejects:
                     outlet.delivery = stage.reject_to(outlet.sink)

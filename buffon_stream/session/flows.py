@@ -160,6 +160,9 @@ class Flow:
             finally:
                 self._fail(stage, error)
         else:
+            if stage.has_undue_rows:  # the cut will not pass them, so nothing may wait for that
+                for delivery in self.deliveries:
+                    delivery.end_at(stage.place.offset)
             self.keeper.stage_has_ended()
             self._note_state(stage, is_over=False)
 

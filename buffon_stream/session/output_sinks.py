@@ -27,7 +27,9 @@ _BATCHES_A_SECOND = 20  # of an Arrow stream under a rate
 
 
 def _is_live(route: Route, pipeline: Pipeline) -> bool:
-    """Say whether a source may keep an output waiting, so that no batch may be held back."""
+    """Say whether a source or a pace may keep an output waiting, so that no batch may wait too."""
+    if route.rows and route.rows.changes.pace is not None:
+        return True
     name = route.output.name
     paths = [pipeline.inputs[name].path for name in route.output.root.inputs & {*pipeline.inputs}]
     if pipeline.entropy.path:

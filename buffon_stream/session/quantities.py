@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from fractions import Fraction
 from typing import Any
@@ -82,6 +82,21 @@ def seconds(value: Any) -> float:
     if not _SECONDS["ms"] <= time <= _LONGEST_TIME:
         raise UsageError("a time must be at least 1 ms, and at most 30 years")
     return float(time)
+
+
+def start_time(text: str) -> Fraction | None:
+    """Read an ISO 8601 time as seconds since 1970, or "now" as None. With no zone it is UTC."""
+    if text.strip().lower() == "now":
+        return None
+    try:
+        moment = datetime.fromisoformat(text.strip().upper())
+    except ValueError:
+        raise UsageError(
+            f'{_quoted(text)} is not a date and time. Write "now", or such as '
+            '"2026-01-01T00:00:00Z" or "2026-01-01T09:00:00+09:00". With no zone, it is UTC'
+        ) from None
+    since = moment.replace(tzinfo=moment.tzinfo or UTC) - datetime(1970, 1, 1, tzinfo=UTC)
+    return Fraction(since // timedelta(microseconds=1), 10**6)
 
 
 def part_limit(limit: int | str) -> int | timedelta:

@@ -54,6 +54,10 @@ class _GivenRows:
     def __getitem__(self, span: slice) -> _GivenRows:
         return _GivenRows(self.block, self.places[span], faults_in(self.faults, span, len(self)))
 
+    @property
+    def due(self) -> NDArray[np.float64] | None:
+        return None if self.block.due is None else self.block.due[self.places]
+
     def numbers(self, name: str) -> Cells:
         cells = self.block.columns.get(name) or self.block.batch.numbers(name)
         if self.block.kept is not None or not len(self):
@@ -75,7 +79,8 @@ def _spread(values: Any, places: NDArray[np.intp], length: int) -> Any:
 def _laid_over(given: Changed, own: Changed) -> Changed:
     """Give a block with a stage's results, which are for the rows that it was given."""
     if given.kept is None:
-        return replace(own, batch=given.batch, columns={**given.columns, **own.columns})
+        due = given.due if own.due is None else own.due
+        return replace(own, batch=given.batch, columns={**given.columns, **own.columns}, due=due)
     places, length = np.flatnonzero(given.kept), len(given)
     columns: Mapping[str, Cells] = {
         name: Cells(_spread(values, places, length), _spread(missing, places, length), words)
@@ -88,6 +93,7 @@ def _laid_over(given: Changed, own: Changed) -> Changed:
         _spread(own.unjudged, places, length),
         [fault._replace(row=int(places[fault.row])) for fault in own.rejected],
         given.kept,
+        given.due if own.due is None else _spread(own.due, places, length),
     )
 
 
@@ -179,7 +185,8 @@ class RowStage(Stage):
         for batch in self._parser.pieces(block.batch, block.kept):  # type: ignore[arg-type]
             span = slice(start, start := start + len(batch))
             columns = {name: cells.at(span) for name, cells in block.columns.items()}
-            yield Changed(batch, None if block.kept is None else block.kept[span], columns)
+            kept, due = (each if each is None else each[span] for each in (block.kept, block.due))
+            yield Changed(batch, kept, columns, due=due)
 
     def _raise_what_ended_the_feeder(self) -> None:
         """Raise what keeps the feeder from giving more, unless it has simply ended."""
@@ -206,7 +213,7 @@ class RowStage(Stage):
 
     async def _release(self, block: Any) -> None:
         """Hand on the graph's results for the next rows in hand, with the rows between them."""
-        length, kept = len(block), self._in_hand.kept
+        block, length, kept = self._with_due_times(block), len(block), self._in_hand.kept
         if kept is not None:
             is_last = length == np.count_nonzero(kept)
             length = len(kept) if is_last else int(np.flatnonzero(kept)[length - 1]) + 1

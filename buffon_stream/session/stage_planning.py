@@ -72,7 +72,8 @@ def columns_of(source: TableSource) -> StageColumns:
 def _names_needed(request: TableOutput, made: set[str]) -> Iterator[str]:
     """Yield the names that an output uses and that can only be columns of its table."""
     changes, made = request.changes, set(made)
-    for name, formula in [(None, changes.keep), *changes.sets, (None, changes.where)]:
+    first = (None, changes.pace), (None, changes.keep)
+    for name, formula in [*first, *changes.sets, (None, changes.where)]:
         if formula is not None:
             yield from (
                 n for n in formula.names() if n not in made and n not in request.scope.names

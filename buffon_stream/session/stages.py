@@ -1,10 +1,11 @@
-"""The task of one output, which runs its graph at its rate and hands on what that makes."""
+"""The task of one output, which runs its graph and hands on what that makes when it is due."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from fractions import Fraction
 from typing import Any
 
 import msgspec
@@ -15,6 +16,7 @@ from buffon_stream.file_access.byte_streams import SourceStopped
 from buffon_stream.runtime.nurseries import background_tasks
 from buffon_stream.runtime.producer import Producer
 from buffon_stream.session import output_health
+from buffon_stream.session.clocks import Clock
 from buffon_stream.session.deliveries import Delivery
 from buffon_stream.session.handoffs import Ending, Feeder, Inlet, Passage
 from buffon_stream.session.output_meters import DestinationMeter, Meter
@@ -38,6 +40,17 @@ class StagePlace(msgspec.Struct, frozen=True):
     taken: int = 0  # how many of those reached it, which is what its count limits
     # What its cells have shown of the columns' types. None if the rows must be read again for that.
     columns: dict[str, Any] | None = {}
+    elapsed: str | None = None  # the exact sum of its gaps as a fraction, if its pace has a start
+
+    def moved_to(self, offset: int) -> StagePlace:
+        """Give the place after rows that all reached it, but of which nothing more is known.
+
+        Their gaps are taken to be the mean of those before, which is exact for a constant pace.
+        """
+        taken, elapsed = self.taken + offset - self.offset, None
+        if self.elapsed is not None and self.taken:
+            elapsed = str(Fraction(self.elapsed) * taken / self.taken)
+        return StagePlace(offset, taken, self.columns, elapsed)
 
 
 class Stage(Feeder):
@@ -48,7 +61,9 @@ class Stage(Feeder):
         self.producer, self.meter = producer, meter
         self.count = producer.count  # with the samples of earlier runs
         self.place = StagePlace()
+        self.clock = Clock()
         self.taken_before = 0  # by earlier runs
+        self.has_undue_rows = False  # whether it stopped with rows whose time had not come
         self.deliveries: list[Delivery] = []
         self.later_stages: list[Stage] = []  # those that read it
         self.rejects: Delivery | None = None
@@ -58,7 +73,7 @@ class Stage(Feeder):
         self._new_from = self._counted = 0
         self._due = self._released = -math.inf
         self._is_winding_down = self._must_stop = False
-        self._pause = trio.CancelScope()  # of the wait that the rate imposes
+        self._pause = trio.CancelScope()  # of the wait that the pace or the rate imposes
         self._is_starved = False  # whether it waits for its graph
         self._fruitless = 0.0  # seconds that its machines have worked since the last block
         if rate and not producer.output.root.gives_rows:
@@ -86,9 +101,10 @@ class Stage(Feeder):
         """Go on from an earlier run's place, with a producer whose `start` has been set.
 
         Rows before the offset `new_from` are made again only to reach the same bits. So they are
-        neither counted nor held to the rate.
+        neither counted nor held to the pace or the rate.
         """
         self.place = place
+        self.clock.go_on_from(place.taken, place.elapsed)
         self.taken_before = max(place.taken + new_from - place.offset, 0)
         self._new_from = new_from
         # What the spool brings a destination is delivered by this run too.
@@ -112,7 +128,10 @@ class Stage(Feeder):
         return of_source or of_pool or ("its machine makes no progress" if is_stuck else None)
 
     def wind_down(self, finishes_its_rows: bool = True) -> None:
-        """Make what is still to come with no regard for the rate, or else stop before that."""
+        """Make what is still to come with no regard for the rate, or else stop before that.
+
+        Either way, no row leaves before it is due.
+        """
         self._is_winding_down = True
         self._must_stop |= not finishes_its_rows
         self._pause.cancel()
@@ -152,10 +171,7 @@ class Stage(Feeder):
     async def _send(self, block: Any) -> None:
         self._is_starved, self._fruitless = False, 0.0
         while True:
-            size = self._samples_before(self._new_from)
-            if not size and self._rate and not self._is_winding_down:
-                size = min(piece_size(self._rate), len(block))
-                await self._wait_for_turn(size / self._rate)
+            size = self._samples_before(self._new_from) or await self._wait_for_piece(len(block))
             if self._must_stop:
                 raise SourceStopped("the run was stopped")
             if not 0 < size < len(block):
@@ -165,15 +181,44 @@ class Stage(Feeder):
         await self._release(block)
         self._is_starved = True
 
+    async def _wait_for_piece(self, count: int) -> int:
+        """Wait until some of the next samples may leave, and say how many."""
+        if self.clock.is_paced and count:
+            count = await self._wait_until_due(count)
+        if self._rate and not self._is_winding_down:
+            count = min(piece_size(self._rate), count)
+            await self._wait_for_turn(count / self._rate)
+        return count
+
+    async def _wait_until_due(self, count: int) -> int:
+        while not self._is_winding_down:
+            with trio.CancelScope() as self._pause:
+                await self.clock.wait_for(self.place.taken, count)
+            if due := self.clock.count_due(self.place.taken, count):
+                return due
+        if due := self.clock.count_due(self.place.taken, count):
+            return due
+        self.has_undue_rows = True
+        raise SourceStopped("its next row is not due")
+
+    def _with_due_times(self, block: Any) -> Any:
+        """Note in the graph's next rows when they are due, for the stages that read them."""
+        if not self.clock.is_paced:
+            return block
+        return replace(block, due=self.clock.times_of(self.place.taken, len(block)))
+
     async def _release(self, block: Any) -> None:
         """Hand on the next samples of the graph."""
-        passage = Passage(self.place.offset, block)
+        passage = Passage(self.place.offset, self._with_due_times(block))
         if self.rejects:
             await self.rejects.inlet.put(Passage(passage.start, replace(block, columns={})))
         await self._pass(passage, len(block), {})
 
     async def _pass(self, passage: Passage, taken: int, columns: dict[str, Any]) -> None:
-        before, self.place = self.place, StagePlace(passage.end, self.place.taken + taken, columns)
+        before, taken = self.place, self.place.taken + taken
+        due = self.clock.latest if self.clock.has_start else None
+        elapsed = str(due.elapsed_after(taken)) if due else None
+        self.place = StagePlace(passage.end, taken, columns, elapsed)
         try:
             for watch in self.watchers:
                 watch(passage)

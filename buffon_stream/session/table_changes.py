@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from fractions import Fraction
 
 from buffon_stream import advice
 from buffon_stream.analysis.row_screening import Screen
@@ -69,6 +70,8 @@ class Changes:
     drop: Sequence[str] = ()
     where: Expression | None = None
     skips_bad_rows: bool = False  # or else the first of them fails the output
+    pace: Expression | None = None  # the seconds from one row to the next
+    start: Fraction | None = None  # of the pace, in seconds since 1970. None is now
 
     @property
     def set_names(self) -> list[str]:
@@ -77,7 +80,7 @@ class Changes:
     @property
     def formulas(self) -> list[Expression]:
         """All the formulas, in the order in which a row meets them."""
-        given = self.keep, *(formula for _, formula in self.sets), self.where
+        given = self.pace, self.keep, *(formula for _, formula in self.sets), self.where
         return [formula for formula in given if formula is not None]
 
     @property
@@ -105,13 +108,15 @@ class Changes:
             }
             return _renamed(formula, new_names)
 
+        pace = None if self.pace is None else matched(self.pace)
         keep = None if self.keep is None else matched(self.keep)
         sets = []
         for name, formula in self.sets:
             sets.append((replaced.get(name, name), matched(formula)))
             spellings.add(sets[-1][0])
         where = None if self.where is None else matched(self.where)
-        return replace(self, sets=sets, keep=keep, drop=list(dropped.values()), where=where)
+        drop = list(dropped.values())
+        return replace(self, sets=sets, keep=keep, drop=drop, where=where, pace=pace)
 
     def _replaced_columns(self, scope: Scope, spellings: _Spellings) -> dict[str, str]:
         """Map each name that is set to the column of another case that it replaces.
@@ -147,7 +152,9 @@ class Changes:
                 with advice.about_key("drop"):
                     raise UsageError(f"there is no column {name!r} to drop.{hint}")
         source, screen = table_source(output), Screen if self.skips_bad_rows else None
-        root = table_machine(scope, source, columns, self.sets, self.keep, self.where, screen)
+        root = table_machine(
+            scope, source, columns, self.sets, self.keep, self.where, screen, self.pace
+        )
         self._refuse_near_misses(columns)
         return root
 

@@ -14,6 +14,8 @@ import numpy as np
 
 from buffon_stream.blocks.rows import Batch, Blank, Changed
 from buffon_stream.errors import RunError, SourceEnded, log
+from buffon_stream.planner.row_clocks import PlacedRows
+from buffon_stream.session import clocks
 
 _BLANK_ROWS = 1 << 16
 _MOST_NAMED = 5  # columns with missing values that the log names
@@ -36,11 +38,22 @@ class Rows:
     taped: int | None = None  # how many rows the tape of a replay covers
     first: Callable[[], int] = lambda: 0  # how many rows an earlier run gave the same graph
     most: Callable[[], int | None] = lambda: None  # the most that it needs in this run
+    clock: clocks.Clock = field(default_factory=clocks.Clock)
     _given: int = 0
+    _rest: PlacedRows | None = None  # of a batch that a pace takes a little at a time
     _is_past_tape: bool = False  # whether the table has shown more rows than the tape covers
 
     async def read(self) -> Batch:
-        """Give the next batch, or raise TableEnded.
+        """Give the next batch, or raise TableEnded."""
+        rows, size = self._rest or await self._next(), self.clock.rows_to_draw()
+        if size is None or size >= len(rows):
+            self._rest = None
+            return rows
+        self._rest = rows[size:]
+        return rows[:size]
+
+    async def _next(self) -> PlacedRows:
+        """Read more rows, and give them their numbers and their times.
 
         It gives no row past the count, since such a row could fail, or use up an input's tosses.
         """
@@ -51,8 +64,10 @@ class Rows:
             batch = Blank(min((self.first() + self._given) // 8 + 1, _BLANK_ROWS))
         if (most := self.most()) is not None:
             batch = batch[: most - self._given]
-        self._given += len(batch)
-        return batch
+        first, self._given = self.clock.first_row + self._given, self._given + len(batch)
+        if (times := getattr(batch, "due", None)) is None:  # only a paced feeder's rows have it
+            times = np.broadcast_to(clocks.wall_time(), len(batch))
+        return PlacedRows(batch, first, times, self.clock)
 
     async def _next_of_table(self, next_batch: Callable[[], Awaitable[Batch | None]]) -> Batch:
         """Read the next rows, and in a replay check the table's length against the tape."""

@@ -23,6 +23,11 @@ _MOST_ARGUMENTS = 20
 
 def unknown_machine(name: str, others: Collection[str] = ()) -> ExpressionError:
     """Make the error for a name that nothing has, with the nearest name that something does."""
+    if name in ("row", "time"):
+        return ExpressionError(
+            f"{name}() takes no arguments, and has a value only in a row: use it in the keep, set "
+            "or where of a table or of an output"
+        )
     hint = near_miss(_ELSEWHERE.get(name, name), [*CATALOGUE, *FUNCTIONS, *others])
     return ExpressionError(f"unknown machine {name!r}.{hint or ' See `buffon machines`.'}")
 

@@ -79,6 +79,8 @@ def _without(changes: Changes, keys: Keys, columns: Sequence[str]) -> Changes:
             return replace(changes, sets=[(n, same if n == column else f) for n, f in changes.sets])
         case ("keep",):
             return replace(changes, keep=None)
+        case ("pace",):
+            return replace(changes, pace=None)
         case ("where",):
             return replace(changes, where=None)
         case ("drop",):

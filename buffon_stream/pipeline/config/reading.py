@@ -11,6 +11,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from datetime import date
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -279,6 +280,8 @@ class Loader:
     def _output(self, name: str, value: Any) -> Route | TableOutput | None:
         """Read [outputs.NAME]. An output of rows is planned later, once its columns are known."""
         document, keys = self.document, ("outputs", name)
+        if isinstance(value, dict) and isinstance(value.get("start"), date):  # TOML's own type
+            value = value | {"start": value["start"].isoformat()}
         if not (table := read_section(document, schema.Output, value, *keys)):
             return None
         if not name or len(name) > 1000 or "\0" in name:
@@ -292,6 +295,12 @@ class Loader:
             for key in filter(value.__contains__, misfits):
                 problem = f"an output {kind} a table or set cannot have the key {key!r}"
                 document.note((*keys, key), problem)
+        if "pace" in value and not gives_rows and has_known_keys:
+            problem = "pace times rows. For plain samples use rate, or make a column with set"
+            document.note((*keys, "pace"), problem)
+        if "start" in value and "pace" not in value and has_known_keys:
+            problem = 'start is the time from which a pace counts, so add such as pace = "1/10"'
+            document.note((*keys, "start"), problem)
         count = self._read(quantities.sample_count, table.count, *keys, "count")
         rate = self._read(quantities.sample_rate, table.rate, *keys, "rate")
         blamed = partial(document.at, *keys)
@@ -383,6 +392,8 @@ class Loader:
             [table.drop] if isinstance(table.drop, str) else table.drop or (),
             formula(table.where, "where"),
             table.on_error == "skip",
+            formula(table.pace, "pace"),
+            self._read(quantities.start_time, table.start, *keys, "start"),
         )
 
     def _refuse_cycles(self, inputs: dict[str, Input]) -> None:

@@ -113,6 +113,10 @@ class Output(Section):
     ] = None
     count: Annotated[Quantity | None, _means("How many. Default: until a source ends")] = None
     rate: Annotated[Quantity | None, _means("At most so many a second")] = None
+    pace: Annotated[Formula | None, _means("The seconds from one row to the next")] = None
+    start: Annotated[
+        str | None, _means('When the pace starts: "now" (the default), or "2026-01-01T00:00:00Z"')
+    ] = None
     rotate: Annotated[
         int | str | None, _means('The size or the time of each file, such as "1 GB" or "10 min"')
     ] = None

@@ -105,11 +105,7 @@ class FlowKeeper(Keeper):
             if entry.output in cut.stages:
                 offsets.append(entry.origin + state.outputs.get(key, Mark()).samples)
         offset = max(offsets)
-        places = {
-            name: StagePlace(offset, place.taken + offset - place.offset, place.columns)
-            for name, place in cut.stages.items()
-        }
-        return Cut(offset, places)
+        return Cut(offset, {name: place.moved_to(offset) for name, place in cut.stages.items()})
 
     async def place(self) -> None:
         stored, flow = self._admission.flow, self._flow
@@ -169,7 +165,8 @@ class FlowKeeper(Keeper):
             need = min(max(need, min(delivery.position for delivery in readers)), cut.offset)
         else:
             earlier = cut.stages.get(stage.name, StagePlace())
-            history.begin(place := StagePlace(need := cut.offset, earlier.taken, earlier.columns))
+            place = StagePlace(need := cut.offset, earlier.taken, earlier.columns, earlier.elapsed)
+            history.begin(place)
             producer.epoch = epoch = self._state.epoch
             if epoch and not producer.is_sequential:  # its segments would have the same keys again
                 producer.output = replace(producer.output, name=f"{stage.name}\0resume {epoch}")

@@ -108,6 +108,8 @@ def recipe_of(pipeline: Pipeline, route: Route) -> Recipe:
         shared_as = table.name if table and not table.is_on_disk else None  # as its flow is known
         origin = [_table_facts(pipeline, table), shared_as, request.feeder]
         formulas += [request.changes.set_names, sorted(request.changes.drop)]
+        if request.changes.start is not None:  # the pace itself is in the graph
+            formulas.append(str(request.changes.start))
     return Recipe(_digest(origin), _digest(formulas))
 
 

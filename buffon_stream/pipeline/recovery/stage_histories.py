@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from buffon_stream.blocks.rows import Changed
 from buffon_stream.runtime.snapshots import Snapshot, Snapshots
+from buffon_stream.session.due_times import DueTimes
 from buffon_stream.session.handoffs import Passage
 from buffon_stream.session.stages import Stage, StagePlace
 
@@ -20,6 +21,7 @@ class _Step(NamedTuple):
     start: int
     after: StagePlace
     given: NDArray[np.bool_] | None
+    due: DueTimes | None  # of those rows, if its place holds a sum of gaps
 
 
 class StageHistory:
@@ -55,7 +57,8 @@ class StageHistory:
         """Note a block that the stage has made."""
         place = self._stage.place
         given = passage.block.given if isinstance(passage.block, Changed) else None
-        self._steps.append(_Step(passage.start, place, given))
+        due = None if place.elapsed is None else self._stage.clock.latest
+        self._steps.append(_Step(passage.start, place, given, due))
         snapshot = self.snapshots.latest(place.taken) if self.snapshots else None
         if self._gives_rows and snapshot and snapshot.samples == place.taken:
             self._restarts.setdefault(place.taken, place)
@@ -69,7 +72,9 @@ class StageHistory:
             return step.after
         later = step.after.offset - offset
         taken = later if step.given is None else int(np.count_nonzero(step.given[-later:]))
-        return StagePlace(offset, step.after.taken - taken, step.after.columns)
+        taken = step.after.taken - taken
+        elapsed = str(step.due.elapsed_after(taken)) if step.due else None
+        return StagePlace(offset, taken, step.after.columns, elapsed)
 
     def forget_before(self, offset: int) -> None:
         """Drop the places that lie wholly before an offset."""

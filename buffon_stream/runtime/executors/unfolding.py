@@ -5,7 +5,8 @@ channel from a source gets a number, counted breadth first over the tree. That n
 reader's key and into tapes, and snapshots list the tasks in the same order, so the order must never
 change. Trio tasks and small runs both take it from here, and so read the same bits.
 
-The branch of a table's `where` comes last, so that adding one changes no other number.
+The branches of a table's `where` and `pace` come last, in that order, so that adding one changes no
+number before it.
 """
 
 from __future__ import annotations
@@ -44,7 +45,7 @@ def unfold(root: Node) -> Unfolded:
     """List each use of a machine in a graph, and number the readers of its sources."""
     uses, readers = [Use(root)], Counter[str]()
     early = len(root.feeds) - root.late_feeds
-    for branches in (root.feeds[:early], root.feeds[early:]):
+    for branches in (root.feeds[:early], *([late] for late in root.feeds[early:])):
         pending = [(uses[0], node) for node in branches]
         for use, node in pending:  # the list grows meanwhile
             if isinstance(node, Source):
