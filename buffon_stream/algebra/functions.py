@@ -206,9 +206,13 @@ _reserved(
     in_floats=float_balls.sqrt, in_numpy=np.sqrt, is_stored_by_name=True,
 )
 
-_reserved("sin", "The sine of x", form=sin, cuts=_no_cuts, slope=cos, monotone_on=(0, 1))
 _reserved(
-    "cos", "The cosine of x", form=cos, cuts=_no_cuts, slope=lambda u: -sin(u), monotone_on=(0, 1)
+    "sin", "The sine of x", form=sin, in_floats=float_series.sin,
+    cuts=_no_cuts, slope=cos, monotone_on=(0, 1),
+)
+_reserved(
+    "cos", "The cosine of x", form=cos, in_floats=float_series.cos,
+    cuts=_no_cuts, slope=lambda u: -sin(u), monotone_on=(0, 1),
 )
 _reserved("tan", "The tangent of x", form=lambda a: sin(a) / cos(a))
 _reserved(

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from support.helpers import buffon_here
 
 import buffon_stream as bs
 from buffon_stream.operations import formula_sampler
@@ -153,11 +154,11 @@ def test_mistakes(text, message):
 @pytest.mark.parametrize(
     ("formula", "bad"), [("round(x) + discrete_laplace(1)", 1e300), ("clip(normal(), x, 5)", 6.0)]
 )
-def test_a_bad_row_is_skipped_before_any_draw(formula, bad):
-    frame = pd.DataFrame({"x": [1.0, bad, 2.0]})
-    with pytest.warns(bs.BuffonWarning):
-        kept = bs.apply(frame, {"y": formula}, on_error="skip", seed=1)
-    assert kept["x"].tolist() == [1, 2]
+def test_a_bad_row_is_skipped_before_any_draw(formula, bad, tmp_path):
+    table, out = tmp_path / "in.csv", tmp_path / "out.csv"
+    table.write_text(f"x\n1.0\n{bad}\n2.0\n")
+    buffon_here("apply", table, "--set", f"y = {formula}", "--on-error", "skip", "-o", out)
+    assert pd.read_csv(out)["x"].tolist() == [1, 2]
 
 
 def test_pythons_own_functions_build_the_calls():

@@ -193,6 +193,11 @@ def only_if(condition: Any, a: Ball) -> Ball:
     return Ball(a.high, a.low, where(condition, a.radius, INFINITY))
 
 
+def widened(a: Ball, reach: Float) -> Ball:
+    """Give a ball that holds every real within `reach` of this one."""
+    return Ball(a.high, a.low, _up(_sum(a.radius, reach)))
+
+
 def either(condition: Any, a: Ball, b: Ball) -> Ball:
     """Choose the ball a where the condition holds, and b elsewhere."""
     a, b = (rough(a), rough(b)) if a.is_rough or b.is_rough else (fine(a), fine(b))

@@ -1,4 +1,4 @@
-"""Works out exp, log and Stirling's series on balls of floats. No C library takes part.
+"""Works out exp, log, sin and Stirling's series on balls of floats. No C library takes part.
 
 Each reduces its argument by a table that Arb has certified, and sums a short series. All steps are
 ball operations, so only the series' own remainders need an argument here.
@@ -26,6 +26,8 @@ from buffon_stream.algebra.intervals.float_balls import (
     fine,
     only_if,
     rough,
+    two_sum,
+    widened,
 )
 from buffon_stream.lanes.traced_floats import (
     Float,
@@ -179,6 +181,49 @@ def log_to_base(base: int, x: Ball) -> Ball:
     with precision(BALL_BITS):
         inverse = parts_of(1 / arb(base).log())
     return log(x) * Ball(*inverse)
+
+
+_SINES = Table(lambda step: (arb(2 * step) / _STEPS).sin_pi(), _STEPS)
+# Of (r - sin(r))/r**3 and (cos(r) - 1 + r**2/2)/r**4, in powers of y = -r**2. The first terms left
+# out are y**4/11! and y**4/12!, under U/3 of the first coefficient, and the rest fall fast.
+_SINE_TAIL = [1 / math.factorial(k) for k in (3, 5, 7, 9)]
+_COSINE_TAIL = [1 / math.factorial(k) for k in (4, 6, 8, 10)]
+_LARGEST_ANGLE = 2.0**44
+
+
+@cache
+def _step_of_angle() -> Ball:
+    with precision(BALL_BITS):
+        return Ball(*map(np.float64, parts_of(2 * arb.pi() / _STEPS)))
+
+
+def _sine(x: Ball, quarters: int) -> Ball:
+    """Give sin(x + quarters*π/2), by writing that angle as a + r for an a from the table.
+
+    The step has about 106 bits, so r is off by about |x| * 2**-103, which its ball records. Only
+    the middle of x is reduced. Its radius is added last, as no slope exceeds 1. That keeps the ball
+    wider than Arb's even at a peak, so Arb draws no digit where the floats have an answer.
+    """
+    is_in_range = abs(rough(x).high) < _LARGEST_ANGLE
+    steps = whole_part(rough(x).high * (_STEPS / math.tau) + 0.5)  # any whole number would do
+    step = to_integer(where(is_in_range, steps, 0.0)) + quarters * _STEPS // 4
+    rest = Ball(x.high, x.low) - _step_of_angle() * steps
+    r = Ball(*two_sum(rest.high, rest.low), rest.radius)  # the high parts have nearly cancelled
+    square = r * r
+    y = -rough(square)
+    sine = r + fine(y * rough(r) * _series(_SINE_TAIL, y))
+    cosine_less_one = square * -0.5 + fine(y * y * _series(_COSINE_TAIL, y))
+    height, slope = _SINES.at(step), _SINES.at(step + _STEPS // 4)
+    value = height + (slope * sine + height * cosine_less_one)
+    return only_if(is_in_range, widened(value, x.radius))
+
+
+def sin(x: Any) -> Ball:
+    return _sine(fine(x), 0)
+
+
+def cos(x: Any) -> Ball:
+    return _sine(fine(x), 1)
 
 
 def exact_stirling_rest(n: int) -> arb:
