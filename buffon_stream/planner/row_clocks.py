@@ -19,6 +19,7 @@ from buffon_stream.blocks.rows import BadRow, Batch, Cells, Fault
 from buffon_stream.errors import ExpressionError
 from buffon_stream.graph.nodes import Node
 from buffon_stream.language.expressions import Expression, at
+from buffon_stream.language.syntax.parser import as_expression
 from buffon_stream.language.syntax.recursion_limit import planning
 from buffon_stream.operations.operation_nodes import task_of
 from buffon_stream.planner.law_arithmetic import as_term, with_text
@@ -71,14 +72,21 @@ def _is_clock_call(scope: Scope, part: Expression) -> bool:
     return is_named and not scope.is_users_machine(part.value)
 
 
+def _written_out(scope: Scope, formula: Expression, columns: Collection[str] = ()) -> Expression:
+    """Put in the text of each definition that needs a row, unless a column hides its name."""
+    parts = {name: each for name, each in scope.row_formulas.items() if name not in columns}
+    return formula.with_parts(parts) if parts else formula
+
+
 def clock_calls(scope: Scope, formulas: Collection[Expression]) -> set[str]:
-    """Find which of `ROW` and `TIME` some formulas call."""
-    parts = (part for formula in formulas for part, _ in formula.parts())
+    """Find which of `ROW` and `TIME` some formulas call, also through definitions."""
+    parts = (part for formula in formulas for part, _ in _written_out(scope, formula).parts())
     return {f"{part.value}()" for part in parts if _is_clock_call(scope, part)}
 
 
-def with_clock_columns(scope: Scope, formula: Expression) -> Expression:
+def with_clock_columns(scope: Scope, source: Any, columns: Collection[str] = ()) -> Expression:
     """Give a formula in which `row()` and `time()` are names of columns."""
+    formula = _written_out(scope, as_expression(source), columns)
     if not clock_calls(scope, [formula]):
         return formula
     rebuilt: dict[Expression, Expression] = {}
@@ -89,6 +97,14 @@ def with_clock_columns(scope: Scope, formula: Expression) -> Expression:
             operands = tuple(rebuilt.get(operand, operand) for operand in part.operands)
             rebuilt[part] = replace(part, operands=operands)
     return rebuilt[formula]
+
+
+def define_for_rows(scope: Scope, name: str, formula: Expression) -> None:
+    """Give a name to a formula that uses `row()` or `time()`. It is planned wherever it is used."""
+    with planning():
+        whole = with_clock_columns(scope, formula)
+        scope.names[name] = scope.with_columns([ROW, TIME]).whole_value(whole)
+    scope.row_formulas[name] = _written_out(scope, formula)
 
 
 def plan_gap(scope: Scope, whole: Expression) -> tuple[Node, Fraction | None]:

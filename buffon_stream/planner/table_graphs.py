@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -248,20 +248,17 @@ def table_machine(
     calls = row_clocks.clock_calls(scope, [as_expression(f) for f in given if f is not None])
     of_clock = frozenset(calls.difference(columns))
     columns = [*columns, *sorted(of_clock)]
-
-    def formula_of(source: Any) -> Expression:
-        return row_clocks.with_clock_columns(scope, as_expression(source))
-
+    formula_of = partial(row_clocks.with_clock_columns, scope)
     formulas: list[TableFormula] = []
     if keep is not None:
         with advice.about_key("keep"):
-            root = _coin_for_keep(scope.with_columns(columns), formula_of(keep))
+            root = _coin_for_keep(scope.with_columns(columns), formula_of(keep, columns))
         formulas.append(TableFormula("keep", None, root))
     names, noises = list(columns), RoundedNoises(columns)
     unwarned: dict[int, WholeNoise] = {}
     for name, source in sets:
         with advice.about_key("set", name):
-            whole, inner = formula_of(source), scope.with_columns(names)
+            whole, inner = formula_of(source, names), scope.with_columns(names)
             root = _new_column(inner, whole)
         with planning():
             value = inner.whole_value(whole)
@@ -274,13 +271,13 @@ def table_machine(
     key = repr([(formula.name, formula.needs) for formula in formulas])
     if where is not None:
         with advice.about_key("where"):
-            root = _coin_for_where(scope.with_columns(names), formula_of(where))
+            root = _coin_for_where(scope.with_columns(names), formula_of(where, names))
         formulas.append(TableFormula("where", None, root))
         key += " where"
     gap = None
     if pace is not None:
         with advice.about_key("pace"):
-            root, gap = row_clocks.plan_gap(scope.with_columns(columns), formula_of(pace))
+            root, gap = row_clocks.plan_gap(scope.with_columns(columns), formula_of(pace, columns))
         formulas.append(TableFormula("pace", None, root))
         key += " pace"
     screen = screen_for(formulas) if screen_for else None

@@ -70,7 +70,7 @@ class DueTimes:
         head = high + largest
         taken = head - high
         lost = (high - (head - taken)) + (largest - taken)  # Knuth's two-sum, which is exact
-        small = [lost, float(before - Fraction(high)), *self._sums[1:]]
+        small: list[Any] = [lost, float(before - Fraction(high)), *self._sums[1:]]
         # The due time is `head` plus the n small terms. Each of those is within two roundings of
         # its true value, adding them takes n - 1 more, and adding the bound takes one. A rounding
         # errs by at most 2**-53 of the terms' total size, so this bound has a factor of 2 to spare.

@@ -185,7 +185,8 @@ class RowStage(Stage):
         for batch in self._parser.pieces(block.batch, block.kept):  # type: ignore[arg-type]
             span = slice(start, start := start + len(batch))
             columns = {name: cells.at(span) for name, cells in block.columns.items()}
-            kept, due = (each if each is None else each[span] for each in (block.kept, block.due))
+            kept = None if block.kept is None else block.kept[span]
+            due = None if block.due is None else block.due[span]
             yield Changed(batch, kept, columns, due=due)
 
     def _raise_what_ended_the_feeder(self) -> None:

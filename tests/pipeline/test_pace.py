@@ -53,6 +53,13 @@ def test_a_start_is_text_or_a_time_of_toml_and_with_no_zone_is_utc(start):
     assert column("t") == [START + 2]
 
 
+def test_a_named_machine_may_use_the_row_and_the_time():
+    machines = "[machines]", 'twice = "2*age"', f'age = "time() - {START} + row()"'
+    sets = 'set.x = "twice + 1"', "set.age = 5", 'set.y = "age"'
+    run("pace = 10", PAST, "count = 3", *sets, *machines)
+    assert (column("x"), column("y")) == ([21, 43, 65], [5, 5, 5])
+
+
 def test_a_pace_changes_no_other_seeded_value():
     others = 'keep = "1/2"', 'set.x = "integers(1000)"', 'where = "integers(9) > 2"', "count = 80"
     run(*others)
@@ -126,6 +133,7 @@ def test_frames_are_numbered_and_a_users_own_names_win(monkeypatch):
     [
         (('machine = "flip"', "pace = 1"), "For plain samples use rate"),
         (('machine = "row()"',), "has a value only in a row"),
+        (('machine = "n"', "[machines]", 'n = "row()"'), "'n' uses row() or time()"),
         (('set.x = "time(1)"',), "takes no arguments"),
         (("pace = -1", *STAMPS), "a gap must be from 0"),
         (('pace = "time()"', *STAMPS), "pace cannot use time()"),

@@ -20,6 +20,7 @@ from buffon_stream.pipeline.config import schema
 from buffon_stream.pipeline.config.documents import Document, Keys
 from buffon_stream.pipeline.config.sections import read_section
 from buffon_stream.pipeline.config.user_code import require_module
+from buffon_stream.planner.row_clocks import clock_calls, define_for_rows
 from buffon_stream.planner.scope import Scope, require_free_name
 from buffon_stream.session.python_names import PythonName
 
@@ -79,6 +80,15 @@ class Machines:
         """Read a formula that may call the machines which were given to `define`."""
         return read_formula(value, self._callable)
 
+    def plan_samples(self, formula: Expression) -> Node:
+        """Plan the formula of an output of plain samples."""
+        for name in filter(self.scope.row_formulas.__contains__, formula.names()):
+            raise UsageError(
+                f"{name!r} uses row() or time(), which have a value only in a row. In place of "
+                f'machine, write such as set.value = "{name}"'
+            )
+        return self.scope.machine(formula)
+
     def can_plan(self, formula: Expression) -> bool:
         return not self.broken or self.broken.isdisjoint(mentioned(formula))
 
@@ -99,7 +109,10 @@ class Machines:
         for name in order:
             if self.can_plan(formulas[name]):
                 with document.noting("machines", name):
-                    self.scope.define(name, formulas[name])
+                    if clock_calls(self.scope, [formulas[name]]):
+                        define_for_rows(self.scope, name, formulas[name])
+                    else:
+                        self.scope.define(name, formulas[name])
             if name not in self.scope.names:
                 self.broken.add(name)
 

@@ -342,7 +342,7 @@ class Loader:
         if formula is None or not machines.can_plan(formula):
             return None
         self._formulas[name], self._recipe.outputs[name] = [formula], given
-        root = self._read(machines.scope.machine, formula, *keys)
+        root = self._read(machines.plan_samples, formula, *keys)
         return None if root is None else Output(name, root, partial(self._recipe.plan, name))
 
     def _destinations(
