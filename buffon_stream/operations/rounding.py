@@ -7,6 +7,7 @@ has rounded. So the known divisors inside the argument are gathered into one las
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from fractions import Fraction
 
 import numpy as np
@@ -16,7 +17,10 @@ from buffon_stream.algebra.intervals import exact
 from buffon_stream.algebra.intervals.float_balls import EXACT_INTEGERS
 from buffon_stream.operations import building, steps
 from buffon_stream.operations.building import arithmetic, constant
-from buffon_stream.operations.terms import Step, Term
+from buffon_stream.operations.terms import Step, Term, later
+
+# A positive factor that all their operands share is a factor of their result.
+_KEEP_A_FACTOR = exact.plus, steps.negated, steps.absolute, steps.least, steps.greatest
 
 
 def _multiple(x: Term, factor: int) -> Term:
@@ -32,16 +36,30 @@ def _as_ratio(x: Term) -> tuple[Term, int]:
         if (divisor := _known_product(x.operands[1])) > 0:
             top, bottom = _as_ratio(x.operands[0])
             bottom *= divisor
-    elif isinstance(x, Step) and x.function in (exact.plus, exact.times, steps.negated):
-        ratios = list(map(_as_ratio, x.operands))
-        if x.function is exact.plus:
-            bottom = math.lcm(*(under for _, under in ratios))
-            top = x.on([_multiple(above, bottom // under) for above, under in ratios])
-        else:
-            bottom = math.prod(under for _, under in ratios)
-            top = x.on([above for above, _ in ratios])
-        top.text = ""  # so that it does not become a task, whose samples must fit in int64
+    elif isinstance(x, Step) and x.function is exact.times:
+        tops, bottoms = zip(*map(_as_ratio, x.operands), strict=True)
+        top, bottom = _unlabelled(x, tops), math.prod(bottoms)
+    elif isinstance(x, Step) and x.function in _KEEP_A_FACTOR:
+        alike, bottom = _over_one_divisor(x.operands)
+        top = _unlabelled(x, alike)
+    elif isinstance(x, Step) and x.function is steps.chosen:
+        coin, heads, tails, row = x.operands
+        alike, bottom = _over_one_divisor([heads.operands[0], tails.operands[0]])
+        top = _unlabelled(x, [coin, *map(later, alike), row])
     return (top, bottom) if 1 < bottom <= EXACT_INTEGERS else (x, 1)
+
+
+def _over_one_divisor(terms: Sequence[Term]) -> tuple[list[Term], int]:
+    ratios = list(map(_as_ratio, terms))
+    common = math.lcm(*(bottom for _, bottom in ratios))
+    return [_multiple(top, common // bottom) for top, bottom in ratios], common
+
+
+def _unlabelled(step: Step, operands: Sequence[Term]) -> Term:
+    """Remake a step with no text, so that it never becomes a task, which must fit in int64."""
+    twin = step.on(operands)
+    twin.text = ""
+    return twin
 
 
 def _known_product(x: Term) -> int:

@@ -26,6 +26,8 @@ FORMULAS = {
     "ceil(1/3 - x/6)": lambda x: math.ceil(Fraction(1, 3) - x / 6),
     "round(x*1.1, 1)*3 + 1/7": lambda x: round(x * Fraction(11, 10), 1) * 3 + Fraction(1, 7),
     "floor(round(x, 2)*10)": lambda x: math.floor(round(x, 2) * 10),
+    "round(x*cond(x > 0, 1.15, 1/2), 1)": lambda x: round(x * Fraction(23 if x > 0 else 10, 20), 1),
+    "round(clip(abs(x/6), 1/4, 9/2))": lambda x: round(min(max(abs(x / 6), 0.25), 4.5)),
     "clip(x, high=2, low=-1)": lambda x: min(max(x, -1), 2),
     "clip(1, x - 1, x + 1)": lambda x: min(max(1, x - 1), x + 1),
 }
@@ -121,15 +123,32 @@ def test_floats_and_arb_give_the_same_samples(monkeypatch):
     assert column(formula, k=k).tolist() == compiled.tolist()
 
 
-def test_common_ties_are_settled_on_floats(monkeypatch):
+@pytest.mark.parametrize(
+    "thousandths", ["k/1000", "clip(k*cond(k > 0, 0.001, 7), 0, 20.5) + 1/10 - 0.1"]
+)
+def test_common_ties_are_settled_on_floats(thousandths, monkeypatch):
     rows, on_arb = [], formula_sampler._FormulaSampler._word
     monkeypatch.setattr(
         formula_sampler._FormulaSampler, "_word", lambda *at: rows.append(1) or on_arb(*at)
     )
     k = np.arange(20_000)
-    found = column("round(k/1000, 2)", k=k)
+    found = column(f"round({thousandths}, 2)", k=k)
     assert found.tolist() == [float(round(Fraction(n, 1000), 2)) for n in k.tolist()]
     assert len(rows) < 200  # of 2,000 ties
+
+
+def test_the_generator_and_single_draws():
+    rng, tiny = bs.default_rng(1), "laplace(x, 1e-9)"
+    assert rng.sample(f"round({tiny}, 1)", x=np.array([0.26, -7.04])).tolist() == [0.3, -7.0]
+    assert repr(rng.sample(f"ceil({tiny})", x=2.5)) == "3"
+    assert repr(bs.compile(f"round({tiny}, d)").draw(x=2.26, d=1)) == "2.3"
+
+
+def test_explain_gives_the_mean():
+    k = np.arange(60)
+    mean = np.clip(np.rint(k / 2), 1, 3) @ stats.poisson(3).pmf(k)
+    report = buffon_here("explain", "clip(round(poisson(3)/2), 1, 3)").stdout.decode()
+    assert f"mean: {mean:.8f}"[:-1] in report
 
 
 def test_a_coin_beside_a_column_is_a_toss():
