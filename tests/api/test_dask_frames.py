@@ -223,6 +223,14 @@ def test_what_cannot_be_computed_twice_is_refused(setting):
         bs.apply(dd.from_pandas(people(), 2), NOISE, **setting)
 
 
+@pytest.mark.parametrize("name", ["row", "time"])
+def test_row_and_time_are_refused_and_columns_of_those_names_are_read(name):
+    table = dd.from_pandas(pd.DataFrame({name: [3, 4]}), 2)
+    with pytest.raises(bs.UsageError, match=rf"{name}\(\) cannot go with a Dask frame"):
+        bs.apply(table, where=f"{name}() > 1")
+    assert list(bs.apply(table, {"y": f"2*{name}"}).compute().y) == [6, 8]
+
+
 def test_warnings_come_once(caplog):
     table = lazy_frame([pd.DataFrame({"x": [0.5, np.nan]})] * 4)
     with warnings.catch_warnings(record=True) as caught:

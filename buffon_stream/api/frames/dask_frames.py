@@ -28,6 +28,7 @@ from buffon_stream.api.requests import OUTPUT_NAME
 from buffon_stream.errors import RunError, UsageError, import_extra, log
 from buffon_stream.graph.nodes import Node
 from buffon_stream.locks import ForkSafeLock
+from buffon_stream.planner.row_clocks import ROW, TIME, clock_calls
 from buffon_stream.planner.scope import Scope, ignore_warning
 from buffon_stream.runtime.entropy.keys import KEY_BYTES
 from buffon_stream.runtime.nurseries import run_to_completion
@@ -43,6 +44,10 @@ _REFUSED = {
     "replay": _NO_TAPE,
     "workers": _NO_POOL,
     "dask": _NO_POOL,
+}
+_REFUSED_CALLS = {
+    ROW: "a partition does not know how many rows come before it",
+    TIME: "a partition that is computed again would get other times",
 }
 _HARMLESS = {"entropy": "aes", "workers": 1}
 
@@ -174,6 +179,10 @@ def _release(meta: Any, sets: Sets | None, settings: ApplySettings) -> tuple[_Re
             raise UsageError(f"{name}= cannot go with a Dask frame: {_REFUSED[name]}")
     application, frame, logged = Application(sets, settings), MetaFrame(meta), set[str]()
     changes, root = plan = application.plan(frame.names)
+    for call in sorted(clock_calls(Scope(), changes.formulas)):
+        raise UsageError(
+            f"{call} cannot go with a Dask frame: {_REFUSED_CALLS[call]}. Read a column instead"
+        )
     frame.nullable = _nullable(changes, frame.names)
 
     def note(record: logging.LogRecord) -> bool:
