@@ -44,6 +44,10 @@ class Layout:
     header_cells: tuple[str, ...] = ()  # of delimited text, with their quotes and spaces
     blank_columns: tuple[int, ...] = ()  # the places with no heading and, at first, no values
     sheet: str | None = None  # the one that was read, of a workbook
+    # Of JSON whose columns are not listed. They show which nested fields there are.
+    first_records: Sequence[Mapping[str, msgspec.Raw]] = field(
+        default=(), compare=False, repr=False
+    )
 
     @property
     def is_delimited(self) -> bool:

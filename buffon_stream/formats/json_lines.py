@@ -22,7 +22,7 @@ import numpy as np
 from buffon_stream import limits
 from buffon_stream.blocks.rows import Fault
 from buffon_stream.errors import InputFormatError, log
-from buffon_stream.formats.batches import JsonBatch, Offsets
+from buffon_stream.formats.batches import JsonBatch, Layout, Offsets
 from buffon_stream.formats.table_options import option
 from buffon_stream.formats.text.bad_rows import BAD_BYTE, unreadable_row
 from buffon_stream.formats.text.delimited import SAMPLE, is_blank
@@ -325,14 +325,16 @@ class JsonText:
         return f"{self._lines.label}, {'item' if self._is_array else 'line'} {piece.numbers[at]}"
 
 
-def _keys_of(label: str, records: list[Record]) -> list[str]:
+def layout_of(format: str, label: str, records: list[Record]) -> Layout:
+    """Give the layout of a table whose columns are the keys of these first records."""
     if not records:
         log.warning("%s is empty: it has no records, and so no columns", label)
-    return list(dict.fromkeys(key for record in records for key in record))
+    keys = dict.fromkeys(key for record in records for key in record)
+    return Layout(format, tuple(keys), first_records=records)
 
 
-def first_keys(lines: Lines) -> list[str]:
-    """Give the keys of the first lines' records. On a pipe, those that come with the very first."""
+def first_layout(lines: Lines) -> Layout:
+    """Find the keys of the first lines' records. On a pipe, those that come with the very first."""
     records: list[Record] = []
     errors: list[InputFormatError] = []
     look = lines.records(LINE)
@@ -348,7 +350,7 @@ def first_keys(lines: Lines) -> list[str]:
                 records.append(record)
     if errors and not records:
         raise errors[0]
-    return _keys_of(lines.label, records)
+    return layout_of("jsonl", lines.label, records)
 
 
 def json_batches(lines: Lines) -> Iterator[JsonBatch]:
@@ -357,10 +359,8 @@ def json_batches(lines: Lines) -> Iterator[JsonBatch]:
         yield JsonBatch(records, lines.label, numbers, faults=faults)
 
 
-def open_array(
-    lines: Lines, keys: Sequence[str] | None
-) -> tuple[Sequence[str], Iterator[JsonBatch]]:
-    """Give an array's columns, and all its objects as they arrive.
+def open_array(lines: Lines, keys: Sequence[str] | None) -> tuple[Layout, Iterator[JsonBatch]]:
+    """Give an array's layout, and all its objects as they arrive.
 
     Unless `keys` are given, the columns are the keys of the first objects.
     """
@@ -370,18 +370,23 @@ def open_array(
         for records, numbers, faults in text.pieces()
     )
     if keys:
-        return keys, batches
+        return Layout("json", tuple(keys)), batches
     records = text.first_values()
     while not lines.is_live and len(records) < SAMPLE and len(lines.data) < limits.ROW_BYTES:
         has_more = lines.fill()
         records = text.first_values()
         if not has_more:
             break
-    return _keys_of(lines.label, records), batches
+    return layout_of("json", lines.label, records), batches
 
 
 def json_spans(batch: JsonBatch, key: str) -> tuple[bytes, Offsets, Offsets]:
     """Give the values under a key as one text, with where each starts and ends in it."""
-    data = b"\n".join([record.get(key, b"") for record in batch.records]) + b"\n"
+    return spans_of([record.get(key, b"") for record in batch.records])
+
+
+def spans_of(values: list[Any]) -> tuple[bytes, Offsets, Offsets]:
+    """Join the texts of JSON values, and give where each starts and ends."""
+    data = b"\n".join(values) + b"\n"
     ends = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n"))
     return data, np.concatenate([[0], ends[:-1] + 1]), ends

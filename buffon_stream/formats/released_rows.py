@@ -25,11 +25,10 @@ from numpy.typing import NDArray
 from buffon_stream.blocks.rows import Batch, Blank, Cells, Changed, Words
 from buffon_stream.formats.batches import ArrowBatch, JsonBatch, TextBatch
 from buffon_stream.formats.byte_spans import joined_spans
-from buffon_stream.formats.cell_text import NULL, copied_spans, kept_rows, only_kept
+from buffon_stream.formats.cell_text import copied_spans, kept_rows, only_kept
 from buffon_stream.formats.json_lines import Record, lenient_record
+from buffon_stream.formats.nested.json_fields import OpenedRecords
 from buffon_stream.formats.table_shapes import TableShape
-
-_BLANK = msgspec.Raw(NULL)
 
 
 class _Numbers(msgspec.Struct, array_like=True):
@@ -135,13 +134,11 @@ def _unpacked_text(text: _Text, count: int, kept: NDArray[np.bool_] | None) -> T
 
 def _packed_json(block: Changed, batch: JsonBatch, shape: TableShape) -> _Json:
     records = [record.copy() for record in only_kept(batch.records, block)]
-    for name in shape.dropped:
-        for record in records:
-            record.pop(name, None)
+    opened = OpenedRecords(records)
+    opened.remove(shape.dropped)
     for name in shape.set_names:
-        for record in records:
-            if name in record:
-                record[name] = _BLANK
+        if name not in shape.dropped:
+            opened.blank(name)
     lines = list(map(int, only_kept(list(batch.lines), block)))
     return _Json(_label(batch), batch.unit, lines, msgspec.json.Encoder().encode_lines(records))
 
@@ -201,7 +198,7 @@ def packed(block: Changed, shape: TableShape, with_cells: bool) -> bytes:
             values, missing, used = column.without_unused_words() if column.words else column
             if used:
                 words[str(name)] = list(used.texts), sorted(used.typed)
-            results[name] = _Numbers.of(values), _bits(missing)
+            results[str(name)] = _Numbers.of(values), _bits(missing)
     cells = _packed_cells(block, shape) if with_cells else None
     stored = _Block(len(block), _bits(block.kept), _bits(block.given), results, cells, words)
     return msgspec.msgpack.encode(stored)

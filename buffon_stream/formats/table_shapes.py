@@ -12,10 +12,12 @@ import numpy as np
 
 from buffon_stream.blocks.rows import Changed
 from buffon_stream.errors import InputFormatError, UsageError, choose_from, import_extra
+from buffon_stream.field_paths import FieldPath, paths_among
 from buffon_stream.formats.batches import Layout, TextBatch
 from buffon_stream.formats.columnar.pandas_indexes import indexes_left_behind
 from buffon_stream.formats.compression import Compression, split_suffix
 from buffon_stream.formats.file_formats import BY_NAME, BY_SUFFIX, WRITTEN_FORMATS, FileFormat
+from buffon_stream.formats.nested.known_fields import KnownFields
 
 _MISLEADING = (".npy", ".npz", ".xls", ".xlsx", ".ods")  # a file of text must not be called so
 
@@ -125,6 +127,23 @@ class TableShape:
         names = dict.fromkeys(self.names + self.set_names)
         left_out = self.dropped.union(self.blank_names)
         return [name for name in names if name not in left_out]
+
+    @cached_property
+    def set_fields(self) -> list[FieldPath]:
+        """The nested fields that are set and go out."""
+        return [path for path in paths_among(self.set_names) if path not in self.dropped]
+
+    @cached_property
+    def listed_fields(self) -> list[FieldPath]:
+        """The dotted names in a JSON table's `columns` whose values pass through."""
+        listed = KnownFields.of(self.names, self.layout).listed.values()
+        return [path for path in listed if path not in self.dropped.union(self.set_names)]
+
+    @cached_property
+    def changed_parents(self) -> set[str]:
+        """The columns of the input that go out, and in which a field is set or dropped."""
+        roots = {path.steps[0] for path in paths_among([*self.set_names, *self.dropped])}
+        return roots.intersection(self.names).difference(self.dropped, self.set_names)
 
     @cached_property
     def blank_names(self) -> list[str]:

@@ -12,6 +12,7 @@ from typing import Any
 import msgspec
 
 from buffon_stream.blocks.rows import Cells, Changed
+from buffon_stream.field_paths import steps_of
 from buffon_stream.formats.batches import JsonBatch, unquoted
 from buffon_stream.formats.byte_spans import Spans, joined_spans
 from buffon_stream.formats.cell_text import (
@@ -27,6 +28,8 @@ from buffon_stream.formats.cell_text import (
     only_kept,
     refuse_new_keys,
 )
+from buffon_stream.formats.nested.flat_blocks import flattened
+from buffon_stream.formats.nested.json_fields import OpenedRecords
 from buffon_stream.formats.sample_encoders import Encoder
 from buffon_stream.formats.table_shapes import TableShape, late_values
 
@@ -193,6 +196,7 @@ class Delimited(Encoder):
     def encode(self, block: Any) -> bytes:
         if not len(block):
             return b""
+        block = flattened(block, self._shape)
         refuse_new_keys(block, self._shape)
         are_numbers = all(cells.holds_numbers for cells in block.columns.values())
         if self._adds_no_quotes and are_numbers and len(block) >= _MANY_ROWS:
@@ -204,13 +208,44 @@ def _key(name: str) -> bytes:
     return json.dumps(name, ensure_ascii=False).encode(errors="backslashreplace") + b":"
 
 
+def _frame(names: Sequence[str]) -> tuple[list[str], list[bytes]]:
+    """Order names as nested objects hold them, and give the text before, between and after them."""
+    tree: dict[str, Any] = {}
+    for name in names:
+        *above, key = steps_of(name)
+        parent = tree
+        for step in above:
+            parent = parent.setdefault(step, {})
+        parent[key] = name
+    order, pieces = [], [b""]
+
+    def write(members: dict[str, Any]) -> None:
+        pieces[-1] += b"{"
+        for number, (key, member) in enumerate(members.items()):
+            pieces[-1] += b"," + _key(key) if number else _key(key)
+            if isinstance(member, dict):
+                write(member)
+            else:
+                order.append(member)
+                pieces.append(b"")
+        pieces[-1] += b"}"
+
+    write(tree)
+    pieces[-1] += b"\n"
+    return order, pieces
+
+
 class JsonLines(Encoder):
     """Writes each row as a JSON object on a line of its own."""
 
     def __init__(self, shape: TableShape, is_file: bool = False, is_live: bool = False) -> None:
-        self._shape, self._columns = shape, shape.columns
+        self._shape = shape
         self._results = [name for name in shape.set_names if name not in shape.dropped]
-        self._keys = list(map(_key, self._columns))
+        # A field of a column that passes through is written as a part of that column.
+        self._inner = [p for p in shape.set_fields if p.steps[0] in shape.changed_parents]
+        nested = {path: path for path in shape.set_fields}
+        outer = [nested.get(name, name) for name in shape.columns if name not in self._inner]
+        self._columns, self._pieces = ([], []) if shape.layout.is_keyed else _frame(outer)
 
     def encode(self, block: Any) -> bytes:
         if not len(block):
@@ -219,25 +254,35 @@ class JsonLines(Encoder):
         results = {name: json_results(block.columns[name].at(rows)) for name in self._results}
         if isinstance(block.batch, JsonBatch):
             return self._amended(only_kept(block.batch.records, block), results)
-        columns = [
-            results[name] if name in results else json_cells(block, name, self._shape.places[name])
-            for name in self._columns
-        ]
+        block = flattened(block, self._shape, keeps_places=True)
+        columns = [self._cells(block, name, results) for name in self._columns]
+        first, *after = self._pieces
+        if self._shape.blank_names:  # the row's last brace must come after such a key
+            columns.append([b""] * len(columns[0]))
+            after[-1:] = after[-1][:-2], b"}\n"
         for name in self._shape.blank_names:  # a later value in one gets a key in its own row
             if late := late_values(block, self._shape.places[name]):
                 start = b"," + _key(name)
                 for row, text in late.items():
                     columns[-1][row] += start + msgspec.json.encode(text)
-        after = [b"," + key for key in self._keys[1:]] + [b"}\n"]
-        return _joined_rows(columns, after, b"{" + b"".join(self._keys[:1]))
+        return _joined_rows(columns, after, first)
+
+    def _cells(self, block: Changed, name: str, results: dict[str, list[bytes]]) -> list[bytes]:
+        if name in results:
+            return results[name]
+        cells = json_cells(block, name, self._shape.places[name])
+        if not (inner := [path for path in self._inner if path.steps[0] == name]):
+            return cells
+        opened = OpenedRecords([{name: msgspec.Raw(cell)} for cell in cells])
+        for path in inner:
+            opened.put(path, results[path])
+        return msgspec.json.Encoder().encode_lines([r[name] for r in opened.records]).splitlines()
 
     def _amended(self, records: list[dict[str, Any]], results: dict[str, list[bytes]]) -> bytes:
         """Write records that came as JSON, each of which keeps its own keys, in their order."""
         records = [record.copy() for record in records]  # another output may share the batch
-        for name in self._shape.dropped:
-            for record in records:
-                record.pop(name, None)
+        opened = OpenedRecords(records)
+        opened.remove(self._shape.dropped)
         for name, texts in results.items():
-            for record, text in zip(records, texts, strict=True):
-                record[name] = msgspec.Raw(text)
+            opened.put(name, texts)
         return msgspec.json.Encoder().encode_lines(records)

@@ -113,7 +113,7 @@ class ColumnCoin(Sink):
     def find_column(self, route: Route) -> None:
         """Look for its column among those of the output that feeds it."""
         columns = columns_left_by(route)
-        column = column_meant(self._source, columns.visible)
+        column = column_meant(self._source, columns.with_field(self._source.column))
         self.new_reader = partial(ColumnTosses, self.label, column, columns.names)
         self._column = self.new_reader()
 

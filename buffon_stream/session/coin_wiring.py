@@ -101,7 +101,9 @@ class _Wiring:
         table = tables[first].table if first in tables else None
         if feeder in self.routes:
             if not table or table.is_on_disk or table.spec.columns:
-                column = column_meant(source, columns_left_by(self.routes[feeder]).visible)
+                column = column_meant(
+                    source, columns_left_by(self.routes[feeder]).with_field(column)
+                )
             elif not isinstance(column, str):  # it may be any, as the header has not come
                 return Input(ColumnOfRows(self._origin(feeder)))
             for name in lineage:

@@ -6,7 +6,10 @@ from dataclasses import dataclass, replace
 
 from buffon_stream.connectors.connector import Destination, is_address
 from buffon_stream.formats.batches import Layout
+from buffon_stream.formats.nested.known_fields import KnownFields
 from buffon_stream.formats.table_shapes import TableShape
+from buffon_stream.planner.scope import Scope
+from buffon_stream.session.nested_changes import fields_left, matched_changes
 from buffon_stream.session.table_changes import Changes
 
 
@@ -36,7 +39,23 @@ class StageColumns:
     @property
     def visible(self) -> list[str]:
         """The names that the next stage can read."""
-        return self.shape().columns if self.set_names or self.dropped else list(self.names)
+        if not self.set_names and not self.dropped:
+            return list(self.names)
+        as_set = {name: name for name in self.set_names}
+        return [as_set.get(name, name) for name in self.shape().columns]
+
+    def matched(self, changes: Changes, scope: Scope) -> tuple[Changes, list[str]]:
+        """Spell a stage's names as the columns and fields are, and list what it can read."""
+        fields = KnownFields.of(self.names, self.layout)
+        return matched_changes(changes, scope, fields, self.visible, self.set_names, self.dropped)
+
+    def with_field(self, column: str | int | None) -> list[str]:
+        """List the visible names, and the nested fields too if a coin's `column` may be one."""
+        if not isinstance(column, str) or "." not in column:
+            return self.visible
+        fields = KnownFields.of(self.names, self.layout)
+        left = fields_left(fields, [column], [*self.set_names, *self.dropped])
+        return [*(name for name in self.visible if name not in left), *left]
 
 
 @dataclass(frozen=True)

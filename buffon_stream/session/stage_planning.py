@@ -34,8 +34,8 @@ def _check_shape(
 def plan_stage(name: str, request: TableOutput, given: StageColumns) -> Route:
     """Plan one output of rows, and check that each of its destinations can write them."""
     with request.blamed():
-        changes = request.changes.matched_to(request.scope, given.visible)
-        root = changes.machine(request.scope, name, given.visible)
+        changes, readable = given.matched(request.changes, request.scope)
+        root = changes.machine(request.scope, name, readable)
         plan = RowPlan(given, changes)
 
         written = [place for place in request.destinations if isinstance(place.to, str)]

@@ -9,6 +9,7 @@ from fractions import Fraction
 from buffon_stream import advice
 from buffon_stream.analysis.row_screening import Screen
 from buffon_stream.errors import UsageError, near_miss
+from buffon_stream.field_paths import is_inside, steps_of
 from buffon_stream.graph.nodes import Node
 from buffon_stream.language.expressions import Expression
 from buffon_stream.planner.scope import Scope
@@ -164,7 +165,12 @@ class Changes:
         It would put the noisy column beside the raw one, and not in its place.
         """
         settled, existing = set(self.changed_names), set(columns)
-        raw = {column: bare_name(column) for column in columns if column not in settled}
+        raw = {
+            column: bare_name(column)
+            for column in columns
+            if column not in settled
+            and not (steps_of(column)[1:] and any(is_inside(column, name) for name in settled))
+        }
         reads: dict[str, set[str]] = {}  # also through the columns that were set before
         for name, formula in self.sets:
             reads[name] = set().union(*(reads.get(read, {read}) for read in formula.names()))
@@ -173,7 +179,8 @@ class Changes:
             new = bare_name(name)
             for column, old in raw.items():
                 # Any two names of one letter are an edit apart, as in y = x + normal().
-                if new == old or (column in reads[name] and old[1:] and _is_one_edit(new, old)):
+                is_read = column in reads[name] and bare_name(steps_of(column)[-1])[1:]
+                if new == old or (is_read and _is_one_edit(new, old)):
                     with advice.about_key("set", name):
                         raise _beside_raw(name, column)
 

@@ -12,8 +12,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from buffon_stream.blocks.rows import Changed
+from buffon_stream.field_paths import FieldPath
 from buffon_stream.formats.batches import ArrowBatch, JsonBatch, TextBatch
-from buffon_stream.formats.cell_text import json_cells, kept_rows, refuse_new_keys, strings
+from buffon_stream.formats.cell_text import (
+    json_cells,
+    kept_rows,
+    only_kept,
+    refuse_new_keys,
+    strings,
+)
 from buffon_stream.formats.columnar.arrow_geometry import geoparquet_metadata
 from buffon_stream.formats.columnar.arrow_layouts import (
     array_of,
@@ -26,6 +33,10 @@ from buffon_stream.formats.columnar.arrow_layouts import (
     without_unused_levels,
     without_view,
 )
+from buffon_stream.formats.nested.arrow_fields import with_field, without_empty_structs
+from buffon_stream.formats.nested.flat_blocks import flattened, pruned
+from buffon_stream.formats.nested.json_fields import OpenedRecords
+from buffon_stream.formats.nested.struct_columns import struct_of_objects
 from buffon_stream.formats.table_shapes import TableShape
 
 _MOST_CELLS = 1 << 20  # in one record batch. A short line of JSON may stand for thousands of nulls
@@ -118,9 +129,16 @@ class ArrowRows:
         self._fields: dict[str, Any] = {}  # of the columns that pass through from Arrow or Parquet
         self._metadata = None
         self._hides_levels = False
+        roots = {path.steps[0] for path in shape.set_fields}
+        listed = [path for path in shape.listed_fields if path.steps[0] in roots]
+        self._nested: dict[str, FieldPath] = {path: path for path in (*listed, *shape.set_fields)}
+        self._structs = roots  # the columns that those go into
         if (known := shape.layout.schema) is not None:
             hidden = {*shape.set_names, *shape.dropped}
             for name, field in zip(shape.names, known, strict=True):
+                if name in shape.changed_parents:
+                    self._hides_levels |= has_dictionary(field.type)
+                    field = field.with_type(pruned(pa.nulls(0, field.type), name, shape, True).type)
                 if name not in hidden:
                     self._fields[name] = field.with_name(name).with_type(_writable(field.type))
                 elif has_dictionary(field.type):  # a column that passes may share its levels
@@ -134,7 +152,30 @@ class ArrowRows:
 
     def schema_of_no_rows(self) -> Any:
         """Give the schema of an output that ended before any row could show its types."""
-        return pa.schema(map(self._field_of_no_rows, self._columns), self._metadata)
+        fields = list(map(self._field_of_no_rows, self._columns))
+        if not self._nested and not self._shape.changed_parents:
+            return pa.schema(fields, self._metadata)
+        return self._batch([(field, pa.nulls(0, field.type)) for field in fields]).schema
+
+    def _batch(self, pairs: list[tuple[Any, Any]]) -> Any:
+        """Make a record batch of fields and their columns, with the nested ones in structs."""
+        outer: dict[str, tuple[Any, Any]] = {}
+        for field, column in pairs:
+            if path := self._nested.get(field.name):
+                outer.setdefault(path.steps[0], (pa.field(path.steps[0], pa.null()), None))
+            else:
+                outer[field.name] = field, column
+        for field, column in pairs:
+            if path := self._nested.get(field.name):
+                root, parent = outer[path.steps[0]]
+                parent = with_field(parent, path.steps[1:], column, root.nullable)
+                outer[root.name] = root.with_type(parent.type), parent
+        for name in self._shape.changed_parents if self._shape.format == "parquet" else ():
+            column = without_empty_structs(outer[name][1])
+            if column.type != outer[name][0].type:
+                outer[name] = pa.field(name, column.type), column
+        schema = pa.schema([field for field, _ in outer.values()], self._metadata)
+        return pa.RecordBatch.from_arrays([column for _, column in outer.values()], schema=schema)
 
     def passed(self, block: Changed, name: str, rows: Any) -> Any:
         """Give the kept rows of an Arrow column, and none of the values that others share."""
@@ -159,6 +200,11 @@ class ArrowRows:
         elif isinstance(batch, TextBatch):
             column = _of_text(batch, self._shape.places[name])
             column = column if block.kept is None else taken(column, rows)
+        elif name in self._structs and isinstance(batch, JsonBatch):
+            paths = [path.steps for path in self._nested.values()]
+            opens = {steps[:depth] for steps in paths for depth in range(len(steps))}
+            opened = OpenedRecords(only_kept(batch.records, block))
+            column = struct_of_objects(opened, (name,), opens, _of_json)
         else:
             column = _of_json(json_cells(block, name, self._shape.places[name]))
         return pa.field(name, column.type), column
@@ -171,6 +217,7 @@ class ArrowRows:
 
     def batches(self, block: Changed) -> Iterator[Any]:
         """Yield a block's kept rows as record batches. Even with no rows there is one."""
+        block = flattened(block, self._shape, keeps_places=True)
         refuse_new_keys(block, self._shape)
         self._shape.refuse_late_values(block)
         step = _MOST_CELLS // max(len(self._columns), 1) + 1
@@ -185,8 +232,7 @@ class ArrowRows:
                 else self._column(piece, name, rows)
                 for name in self._columns
             ]
-            schema = pa.schema([field for field, _ in pairs], self._metadata)
-            yield pa.RecordBatch.from_arrays([column for _, column in pairs], schema=schema)
+            yield self._batch(pairs)
 
 
 def decoded_bytes(block: Changed, shape: TableShape) -> int:

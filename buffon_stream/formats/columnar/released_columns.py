@@ -16,11 +16,13 @@ from buffon_stream.formats.batches import ArrowBatch
 from buffon_stream.formats.cell_text import kept_rows
 from buffon_stream.formats.columnar.arrow_layouts import shares_values, taken
 from buffon_stream.formats.columnar.record_batches import ArrowRows
+from buffon_stream.formats.nested.flat_blocks import flattened
 from buffon_stream.formats.table_shapes import TableShape
 
 
 def packed_columns(block: Changed, shape: TableShape, places: list[int]) -> bytes:
     """Write the kept rows of the columns at these places as an Arrow stream."""
+    block = flattened(block, shape, keeps_places=True)
     assert isinstance(block.batch, ArrowBatch)
     arrow_rows, rows, columns, fields = ArrowRows(shape), kept_rows(block), [], []
     for place in places:

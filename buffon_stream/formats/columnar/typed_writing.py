@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from buffon_stream.formats.columnar.arrow_geometry import with_parquet_geometry
 from buffon_stream.formats.columnar.arrow_layouts import row_bytes
 from buffon_stream.formats.columnar.arrow_levels import Levels
 from buffon_stream.formats.columnar.record_batches import ArrowRows, as_texts
+from buffon_stream.formats.nested.struct_columns import cast_struct, wider_struct
 from buffon_stream.formats.sample_encoders import Encoder, Outbox
 from buffon_stream.formats.table_shapes import TableShape
 
@@ -36,6 +38,8 @@ def _wider(first: Any, second: Any) -> Any:
         schemas = [pa.schema([("", kind)]) for kind in kinds]
         return pa.unify_schemas(schemas, promote_options="permissive")[0].type
     except pa.ArrowException:
+        if all(map(pa.types.is_struct, kinds)):
+            return wider_struct(first, second, _wider)
         numbers = [kind for kind in kinds if kind in (pa.int64(), pa.float64())]
         return numbers[0] if numbers and pa.bool_() in kinds else pa.string()
 
@@ -111,16 +115,20 @@ class Typed(Encoder):
             batch, sizes = batch[count:], sizes[count:]
         return self._outbox.drain()
 
-    def _cast(self, column: Any, field: Any) -> Any:
+    def _cast(self, column: Any, field: Any, parent: str = "") -> Any:
         if column.type == field.type:
             return column
+        name = parent + field.name
+        is_struct = pa.types.is_struct(column.type) and pa.types.is_struct(field.type)
+        if is_struct and self._shape.set_fields:
+            return cast_struct(column, field.type, partial(self._cast, parent=f"{name}."))
         if field.type == pa.string():
             return as_texts(column.to_pylist())
         try:  # a result is rounded as its formula would have been, and nothing else is
-            return column.cast(field.type, safe=field.name not in self._shape.set_names)
+            return column.cast(field.type, safe=name not in self._shape.set_names)
         except pa.ArrowException as error:
             raise RunError(
-                f"no one type of {self._shape.format} holds the column {field.name!r}"
+                f"no one type of {self._shape.format} holds the column {name!r}"
                 f"{arrow_detail(error)}. Drop it, or write csv or jsonl"
             ) from None
 

@@ -31,8 +31,8 @@ def is_json_array(source: TableInput) -> bool:
 def open_json_array(source: TableInput) -> OpenedTable:
     """Open a JSON array of objects, whose columns are those listed, or the first ones' keys."""
     lines = source.lines
-    keys, batches = json_lines.open_array(lines, source.spec.columns)
-    return OpenedTable(_with_encoding(Layout("json", tuple(keys)), lines), batches, lines)
+    layout, batches = json_lines.open_array(lines, source.spec.columns)
+    return OpenedTable(_with_encoding(layout, lines), batches, lines)
 
 
 def is_json_lines(source: TableInput) -> bool:
@@ -48,7 +48,8 @@ def is_json_lines(source: TableInput) -> bool:
 def open_json_lines(source: TableInput) -> OpenedTable:
     """Open JSON Lines, whose columns are those listed, or else the keys of the first records."""
     lines = source.lines
-    layout = Layout("jsonl", source.spec.columns or tuple(json_lines.first_keys(lines)))
+    listed = source.spec.columns
+    layout = Layout("jsonl", listed) if listed else json_lines.first_layout(lines)
     return OpenedTable(_with_encoding(layout, lines), json_lines.json_batches(lines), lines)
 
 

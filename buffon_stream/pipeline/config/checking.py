@@ -71,7 +71,7 @@ def with_other_errors(
     return error
 
 
-def _without(changes: Changes, keys: Keys, columns: Sequence[str]) -> Changes:
+def _without(changes: Changes, keys: Keys, given: StageColumns) -> Changes:
     """Give the changes without the part at these keys. A column that was set is set to itself."""
     match keys:
         case ("set", column):
@@ -84,6 +84,7 @@ def _without(changes: Changes, keys: Keys, columns: Sequence[str]) -> Changes:
         case ("where",):
             return replace(changes, where=None)
         case ("drop",):
+            columns = [column for name in changes.drop for column in given.with_field(name)]
             known = {name.casefold() for name in (*columns, *changes.set_names)}
             return replace(changes, drop=[n for n in changes.drop if n.casefold() in known])
     return changes
@@ -120,7 +121,7 @@ class Checker:
         self.notes: list[str] = []
         self._loader = loader
         self._pipeline = pipeline = self._with_origins(loader.pipeline)
-        self._columns: dict[str, list[str]] = {}  # of each table and output, where they are known
+        self._columns: dict[str, StageColumns] = {}  # of each table and output, where known
         self._tossed = {name for output in pipeline.outputs for name in output.root.inputs}
         for flow in pipeline.flows:
             self._check_flow(flow)
@@ -184,7 +185,7 @@ class Checker:
         with self.document.noting(*keys), _as_usage_error():
             columns = columns_without_waiting(self._pipeline, flow)
             if table.is_on_disk or table.spec.columns:
-                self._columns[table.name] = list(columns.names)
+                self._columns[table.name] = columns
             else:
                 self._remark(keys, "its columns are not known. List them in columns, to check them")
             return columns
@@ -201,7 +202,7 @@ class Checker:
             else:
                 left[name] = self._check_stage(name, request, left[request.feeder])
             if is_known and name not in self._pipeline.named_tables:
-                self._columns[name] = left[name].visible
+                self._columns[name] = left[name]
 
     def _check_stage(self, name: str, request: TableOutput, given: StageColumns) -> StageColumns:
         """Plan an output of rows again and again, each time without the part that had an error.
@@ -223,7 +224,7 @@ class Checker:
                 self._tossed.update(route.output.root.inputs)
                 return columns_left_by(route)
             given = _with_columns(given, keys[1:])
-            request = replace(request, changes=_without(request.changes, keys, given.visible))
+            request = replace(request, changes=_without(request.changes, keys, given))
 
     def _check_input(self, name: str, coin: Input) -> None:
         keys, source = ("inputs", name), coin.source
@@ -233,7 +234,8 @@ class Checker:
             with self.document.noting(*keys, "python"):
                 require_module(source)
         elif isinstance(source, ColumnOfRows):
-            if columns := self._columns.get(source.name):
+            known = self._columns.get(source.name)
+            if known and (columns := known.with_field(source.column)):
                 with self.document.noting(*keys, "column"):
                     column_meant(source, columns)
         elif coin.path and coin.path != "-" and is_regular_file(coin.path):

@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 from buffon_stream.blocks.bits import as_array
 from buffon_stream.blocks.rows import Blank, Cells, Changed
 from buffon_stream.errors import InputFormatError, UsageError, near_miss
+from buffon_stream.field_paths import FieldPath
 from buffon_stream.formats.text.toss_spellings import Tosses
-from buffon_stream.sources.coins.table_tosses import cell_values
+from buffon_stream.sources.coins.table_tosses import cell_values, field_values
 from buffon_stream.sources.specs import ColumnOfRows
 
 
@@ -28,7 +29,7 @@ def column_meant(source: ColumnOfRows, names: Sequence[str]) -> str:
     alike = [name for name in names if name.strip().casefold() == column.strip().casefold()]
     if column not in names and len(alike) != 1:
         raise UsageError(f"{source.name!r} has no column {column!r}.{near_miss(column, names)}")
-    return column if column in names else alike[0]
+    return names[names.index(column)] if column in names else alike[0]
 
 
 class ColumnTosses:
@@ -37,6 +38,11 @@ class ColumnTosses:
     def __init__(self, label: str, column: str, names: Sequence[str]) -> None:
         self._label, self.column, self._names = label, column, list(names)
         self._spellings = Tosses(is_named=True)
+
+    def _values(self, batch: Any) -> list[Any]:
+        if isinstance(self.column, FieldPath):
+            return field_values(batch, self.column)
+        return cell_values(batch, self._names, self._names.index(self.column))
 
     def read(self, block: Any) -> tuple[NDArray[Any], NDArray[np.intp], Exception | None]:
         """Give the tosses of a block's kept rows, and the number of each one's row.
@@ -49,7 +55,7 @@ class ColumnTosses:
         if not len(rows):
             return np.zeros(0, np.bool_), rows, None
         if (cells := block.columns.get(self.column)) is None:
-            values = cell_values(block.batch, self._names, self._names.index(self.column))
+            values = self._values(block.batch)
         elif cells.missing is not None:
             values = np.where(cells.missing, np.array(None), cells.values).tolist()
         elif cells.values.dtype == np.bool_:

@@ -15,8 +15,10 @@ import numpy as np
 
 from buffon_stream.blocks.bits import Bits
 from buffon_stream.errors import InputFormatError
+from buffon_stream.field_paths import FieldPath
 from buffon_stream.formats.batches import ArrowBatch, FileBatch, JsonBatch, TextBatch
 from buffon_stream.formats.columnar.columnar_files import tosses_in_array
+from buffon_stream.formats.nested.json_fields import OpenedRecords
 from buffon_stream.formats.table_input import OpenedTable
 from buffon_stream.formats.text.column_choice import chosen_column, columns_named
 from buffon_stream.formats.text.delimited import SAMPLE
@@ -31,6 +33,16 @@ def cell_values(batch: FileBatch, names: list[str], at: int) -> list[Any]:
         texts = [record.get(names[at], b"null") for record in batch.records]
         return list(json.loads(b"[%s]" % b",".join(texts)))
     return list(batch.table.column(at).to_pylist())
+
+
+def field_values(batch: JsonBatch | ArrowBatch, path: FieldPath) -> list[Any]:
+    """Give the cells of a nested field as Python values."""
+    if isinstance(batch, JsonBatch):
+        texts = OpenedRecords(batch.records).texts(path, b"null")
+        return list(json.loads(b"[%s]" % b",".join(texts)))
+    from buffon_stream.formats.nested.arrow_fields import field_of  # needs pyarrow
+
+    return list(field_of(batch.table.column(path.steps[0]), path.steps[1:]).to_pylist())
 
 
 def _is_first_toss(heading: str, samples: list[list[Any]], at: int) -> bool:

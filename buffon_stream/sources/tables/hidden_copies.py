@@ -1,7 +1,7 @@
 """Refusing rows in which a column that is set or dropped would go out under another name.
 
 A record of JSON may spell a key in its own way, and a nested value may hold what a name such as
-`user.age` was meant for. Either would pass through raw, beside the result.
+`user/age` was meant for. Either would pass through raw, beside the result.
 """
 
 from __future__ import annotations
@@ -16,7 +16,9 @@ from typing import Any
 import numpy as np
 
 from buffon_stream.errors import InputFormatError
+from buffon_stream.field_paths import FieldPath
 from buffon_stream.formats.batches import JsonBatch
+from buffon_stream.formats.nested.json_fields import OpenedRecords
 
 _PATH_STEP = re.compile(r"""[^./\[\]'"]++""")
 _ANY_KEYS = object()  # stands for an Arrow map, whose type does not list its keys
@@ -65,8 +67,9 @@ class HiddenCopies:
 
     def __init__(self, changed: Collection[str]) -> None:
         self._changed = set(changed)
-        self._by_bare_name = {bare_name(name): name for name in changed}
-        self._paths = {name: steps for name in changed if len(steps := _steps(name)) > 1}
+        flat = [name for name in changed if not isinstance(name, FieldPath)]
+        self._by_bare_name = {bare_name(name): name for name in flat}
+        self._paths = {name: steps for name in flat if len(steps := _steps(name)) > 1}
 
     def _paths_into(self, column: str) -> dict[str, list[str]]:
         """Give each changed name that leads into a column that passes through, with its path."""
@@ -89,8 +92,9 @@ class HiddenCopies:
                 if _holds(value, path):
                     return (
                         f"{name!r} is nested inside {column!r}, where it would go out unchanged. "
-                        f"Only whole columns can be set or dropped, so flatten the table first, "
-                        f"or drop {column!r}"
+                        "Name a field by its keys with dots between them, and with no quotes or "
+                        f"backticks around it, as in set.{column}.{'.'.join(path)}. If it is in "
+                        f"a list or a map, drop {column!r}"
                     )
         return None
 
@@ -107,7 +111,7 @@ class HiddenCopies:
 
     def in_records(self, batch: JsonBatch) -> Iterator[tuple[int, str]]:
         """Yield the row of each raw copy that the records hold, with what is wrong."""
-        if not self._changed:
+        if not self._by_bare_name:
             return
         passing = set(itertools.chain.from_iterable(batch.records)) - self._changed
         likes = {key: name for key in passing if (name := self._by_bare_name.get(bare_name(key)))}
@@ -128,6 +132,38 @@ class HiddenCopies:
                 if key in parents and (problem := self._nested_problem(key, _decoded(text))):
                     yield row, problem
         return None
+
+
+def other_spellings(
+    opened: OpenedRecords, path: FieldPath, changed: Collection[str]
+) -> Iterator[tuple[int, str]]:
+    """Yield each row in which a nested field that is set or dropped has a copy under other keys."""
+    for depth, step in enumerate(path.steps):
+        objects, rest = opened.objects(path.steps[:depth]), _steps(".".join(path.steps[depth:]))
+        for key in set(itertools.chain.from_iterable(filter(None, objects))) - {step}:
+            name, steps = ".".join([*path.steps[:depth], key]), _steps(key)
+            is_shortcut = len(steps) > 1 and rest[: len(steps)] == steps
+            if not is_shortcut and bare_name(key) != bare_name(step):
+                continue
+            if name != path and name in changed:
+                continue
+            for row, members in enumerate(objects):
+                if not members or key not in members:
+                    continue
+                if key == path and not depth:  # this key is the one that is changed
+                    parent = opened.objects(path.steps[:-1])[row]
+                    is_copy = bool(parent) and path.steps[-1] in parent
+                elif is_shortcut:
+                    is_copy = _holds(_decoded(members[key])[0], rest[len(steps) :])
+                else:  # two keys of one object are two fields, however alike their names are
+                    inner = _steps(".".join(path.steps[depth + 1 :]))
+                    is_copy = step not in members and _holds(_decoded(members[key])[0], inner)
+                if is_copy:
+                    problem = f"this record has {path!r} also under the key {key!r}, where it"
+                    yield (
+                        row,
+                        f"{problem} would go out unchanged. Spell it in one way throughout",
+                    )
 
 
 def _decoded(text: Any) -> Sequence[Any]:

@@ -17,7 +17,6 @@ from numpy.typing import NDArray
 
 from buffon_stream.blocks.rows import Cells, Fault
 from buffon_stream.errors import InputFormatError, UsageError
-from buffon_stream.formats import json_lines
 from buffon_stream.formats.batches import FileBatch, JsonBatch, Layout, TextBatch
 from buffon_stream.formats.columnar import arrow_cells
 from buffon_stream.formats.table_options import TableSpec
@@ -25,6 +24,7 @@ from buffon_stream.formats.table_positions import ColumnState
 from buffon_stream.formats.text.cell_numbers import BadCells, NumberColumn, Parsed
 from buffon_stream.formats.text.toss_spellings import shown, shown_cell
 from buffon_stream.sources.tables.hidden_copies import HiddenCopies
+from buffon_stream.sources.tables.nested_cells import NestedCells
 
 Mask: TypeAlias = NDArray[np.bool_]
 
@@ -63,7 +63,8 @@ class RowParser:
         self._hidden_copies = HiddenCopies(changed)
         if source.layout.schema is not None:
             self._hidden_copies.refuse_in_schema(source.label, source.layout.schema)
-        source.require(wanted)
+        self._nested = NestedCells(source.label, source.names, source.layout, wanted, changed)
+        source.require(name for name in wanted if name not in self._nested.wanted)
         self._places = {name: place for place, name in enumerate(source.names)}
         self._known_keys = {*self._places, *changed} if refuses_new_keys else None
         self._has_listed_columns = source.spec.columns is not None
@@ -123,7 +124,8 @@ class RowParser:
         """Find the given rows that are bad whatever their numbers are."""
         faults = {fault.row: fault for fault in batch.faults}
         if isinstance(batch, JsonBatch):
-            for row, problem in (*self._hidden_copies.in_records(batch), *self._new_keys(batch)):
+            checks = self._hidden_copies.in_records, self._nested.problems, self._new_keys
+            for row, problem in (found for check in checks for found in check(batch)):
                 place = batch.place(row)
                 error = InputFormatError(f"{place}: {problem}")
                 faults.setdefault(row, Fault(row, error, place, problem))
@@ -132,12 +134,13 @@ class RowParser:
     def _new_keys(self, batch: JsonBatch) -> Iterator[tuple[int, str]]:
         """Yield each record with a key that is no column, so that no value vanishes."""
         known = self._known_keys
-        if known is None or known.issuperset(itertools.chain.from_iterable(batch.records)):
+        records = [] if known is None else self._nested.as_columns(batch)
+        if known is None or known.issuperset(itertools.chain.from_iterable(records)):
             return
         absence, advice = "is not in the first rows", "give the first row that key"
         if self._has_listed_columns:
             absence, advice = "is not listed in columns", "list it"
-        for row, record in enumerate(batch.records):
+        for row, record in enumerate(records):
             if not known.issuperset(record):
                 key = next(key for key in record if key not in known)
                 problem = f"the key {key!r} {absence}, so the output has no column for it"
@@ -155,9 +158,9 @@ class RowParser:
         if isinstance(batch, TextBatch):
             data, (starts, ends) = batch.data, batch.spans(self._places[name])
         elif isinstance(batch, JsonBatch):
-            data, starts, ends = json_lines.json_spans(batch, name)
+            data, starts, ends = self._nested.json_spans(batch, name)
         else:
-            array = arrow_cells.plain_array(batch.table.column(name))
+            array = arrow_cells.plain_array(self._nested.array(batch, name))
             if problem := arrow_cells.type_problem(array):  # of the table, so it is never skipped
                 raise arrow_cells.bad_cell(batch.place(0), name, problem)
             if not arrow_cells.is_text(array):

@@ -12,6 +12,7 @@ import numpy as np
 from buffon_stream import limits
 from buffon_stream.errors import BuffonError, InputFormatError, RunError, near_miss
 from buffon_stream.formats.batches import FileBatch, Layout
+from buffon_stream.formats.nested.known_fields import KnownFields
 from buffon_stream.formats.table_input import OpenedTable
 from buffon_stream.formats.table_options import TableSpec, option
 from buffon_stream.formats.text.cell_numbers import NumberColumn
@@ -132,8 +133,9 @@ class TableSource(ABC):
 
     def _require(self, table: OpenedTable, names: Iterable[str], why: str = "") -> None:
         known, layout = table.names, table.layout
+        fields = KnownFields.of(known, layout)
         for name in names:
-            if name in known:
+            if name in known or fields.find(name):
                 continue
             if not known:
                 raise InputFormatError(f"{self.label} is empty: it has no column {name!r}")

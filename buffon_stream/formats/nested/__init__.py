@@ -1,0 +1,1 @@
+"""Fields inside the objects of JSON and the structs of Arrow."""
