@@ -27,6 +27,7 @@ from buffon_stream.planner.scope import Scope
 
 ROW, TIME = "row()", "time()"  # the names of the two columns
 LONGEST_GAP = 10**12  # seconds, so that no sum of gaps can overflow
+LARGEST_DENOMINATOR = 1 << 2048  # of a gap that is kept as a fraction, in checkpoints too
 _BAD_GAP = "a gap must be from 0 to 1e12 seconds"
 
 
@@ -122,7 +123,8 @@ def plan_gap(scope: Scope, whole: Expression) -> tuple[Node, Fraction | None]:
         if known is not None and (sign(known) < 0 or sign(LONGEST_GAP - known) < 0):
             raise ExpressionError(f"pace is the time from one row to the next, and {_BAD_GAP}")
         root = task_of(with_text(as_term(scope, whole), whole))
-    return root, None if known is None or known.rational is None else Fraction(known.rational)
+    gap = None if known is None else known.rational
+    return root, None if gap is None or gap.denominator > LARGEST_DENOMINATOR else Fraction(gap)
 
 
 def bad_gaps(gaps: Cells) -> NDArray[np.intp]:

@@ -26,11 +26,11 @@ def wall_time() -> float:
 class Clock:
     """Keeps the number of an output's first row, and with a pace the exact sum of its gaps."""
 
-    def __init__(
-        self, is_paced: bool = False, start: Fraction | None = None, first_row: int = 0
-    ) -> None:
+    def __init__(self, is_paced: bool = False, start: Fraction | None = None) -> None:
         """With no `start`, the first gap counts from the moment when it is drawn."""
-        self.is_paced, self.first_row = is_paced, first_row
+        self.is_paced, self.first_row = is_paced, 0
+        self.rows_at_once: int | None = None  # where a rate would leave `time()` behind
+        self.may_cut_batches = True  # by the wall clock, to draw little ahead of a pace
         self.latest: DueTimes | None = None  # of the rows that the graph has made last
         self.has_start, self._start = start is not None, start
         self._elapsed: Fraction | None = None  # since the start. None before the first gap
@@ -58,9 +58,9 @@ class Clock:
         return self.latest.times
 
     def rows_to_draw(self) -> int | None:
-        """Guess how many more rows will soon be due. Give None if there is no pace."""
-        if not self.is_paced:
-            return None
+        """Guess how many more rows will soon be due. Give None if any number will do."""
+        if not (self.is_paced and self.may_cut_batches):
+            return self.rows_at_once
         if not self.latest or not len(times := self.latest.times):
             return 1
         rows, last = self.latest.first + len(times) - self.first_row, float(times[-1])

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from buffon_stream.connectors.connector import Destination
 from buffon_stream.formats.sample_encoders import TEXT_FORMATS
+from buffon_stream.planner.row_clocks import TIME, clock_calls
 from buffon_stream.runtime.entropy.dealers import KeyedDealer
 from buffon_stream.runtime.producer import Producer
 from buffon_stream.runtime.segments import Send
@@ -19,7 +20,7 @@ from buffon_stream.session.output_meters import Meter
 from buffon_stream.session.output_sinks import rejects_sink, sink_of
 from buffon_stream.session.pipeline_routes import FlowOutline, Pipeline, Route
 from buffon_stream.session.sessions import Session
-from buffon_stream.session.stages import Stage
+from buffon_stream.session.stages import Stage, piece_size
 from buffon_stream.session.table_rows import Tally
 from buffon_stream.sinks.protocol import Resumption, Sink
 
@@ -81,6 +82,15 @@ class FlowPlan:
         feeder = self.pipeline.feeder_of(name)
         return [name] if feeder is None else [name, *self.lineage(feeder)]
 
+    def reads_the_wall_clock(self, name: str) -> bool:
+        """Say whether an output's times depend on when it runs, so that no seed repeats them."""
+        tables = self.pipeline.tables
+        for changes in (tables[each].changes for each in self.lineage(name) if each in tables):
+            if changes.pace is not None:
+                return changes.start is None
+        request = tables.get(name)
+        return bool(request and TIME in clock_calls(request.scope, request.changes.formulas))
+
     def build(self, flow: Flow, session: Session, meters: Mapping[str, Meter]) -> None:
         """Give a flow a stage for each output that some unfinished destination needs."""
         for outlet in self.outlets:
@@ -98,8 +108,7 @@ class FlowPlan:
             meter.sources += sources_of(route.output, session.dealers, self.pipeline.stall_after)
             stages[name] = stage = self._stage(route, flow, stages, session, meter)
             if route.rows:
-                pace, start = route.rows.changes.pace, route.rows.changes.start
-                stage.clock = session.tables[name].clock = Clock(pace is not None, start)
+                stage.clock = session.tables[name].clock = self._clock(route, session)
             for number, outlet in enumerate(self.outlets_of(name)):
                 if outlet.is_rejects:
                     outlet.delivery = stage.reject_to(outlet.sink)
@@ -109,6 +118,15 @@ class FlowPlan:
                     outlet.delivery = stage.deliver_to(outlet.sink, meter.destinations[number])
                     outlet.sink.remake = _remaker(stage.producer)
         flow.stages = list(stages.values())
+
+    def _clock(self, route: Route, session: Session) -> Clock:
+        request = self.pipeline.tables[route.output.name]
+        clock = Clock(request.changes.pace is not None, request.changes.start)
+        # Where formulas take turns on one stream, the ends of batches decide who gets which bit.
+        clock.may_cut_batches = not (clock.has_start and session.dealers["flip"].is_sequential)
+        if route.rate and self.reads_the_wall_clock(route.output.name) and not clock.is_paced:
+            clock.rows_at_once = piece_size(route.rate)
+        return clock
 
     def _stage(
         self, route: Route, flow: Flow, earlier: Mapping[str, Stage], session: Session, meter: Meter

@@ -13,6 +13,7 @@ import trio
 
 from buffon_stream.errors import SourceEnded
 from buffon_stream.file_access.byte_streams import SourceStopped
+from buffon_stream.planner.row_clocks import LARGEST_DENOMINATOR
 from buffon_stream.runtime.nurseries import background_tasks
 from buffon_stream.runtime.producer import Producer
 from buffon_stream.session import output_health
@@ -49,7 +50,8 @@ class StagePlace(msgspec.Struct, frozen=True):
         """
         taken, elapsed = self.taken + offset - self.offset, None
         if self.elapsed is not None and self.taken:
-            elapsed = str(Fraction(self.elapsed) * taken / self.taken)
+            mean = Fraction(self.elapsed) / self.taken
+            elapsed = str(taken * mean.limit_denominator(LARGEST_DENOMINATOR))
         return StagePlace(offset, taken, self.columns, elapsed)
 
 
@@ -179,6 +181,9 @@ class Stage(Feeder):
             await self._release(block[:size])
             block = block[size:]
         await self._release(block)
+        if self.clock.rows_at_once and self.place.taken != self.count and not self._is_winding_down:
+            with trio.CancelScope() as self._pause:  # the next rows read the time in their turn
+                await trio.sleep_until(self._due)
         self._is_starved = True
 
     async def _wait_for_piece(self, count: int) -> int:

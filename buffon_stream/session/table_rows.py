@@ -40,20 +40,21 @@ class Rows:
     most: Callable[[], int | None] = lambda: None  # the most that it needs in this run
     clock: clocks.Clock = field(default_factory=clocks.Clock)
     _given: int = 0
-    _rest: PlacedRows | None = None  # of a batch that a pace takes a little at a time
+    _rest: Batch | None = None  # of a batch that the clock takes a little at a time
     _is_past_tape: bool = False  # whether the table has shown more rows than the tape covers
 
     async def read(self) -> Batch:
-        """Give the next batch, or raise TableEnded."""
-        rows, size = self._rest or await self._next(), self.clock.rows_to_draw()
-        if size is None or size >= len(rows):
-            self._rest = None
-            return rows
-        self._rest = rows[size:]
-        return rows[:size]
+        """Give the next rows with their numbers and times, or raise TableEnded."""
+        batch, size = self._rest or await self._next(), self.clock.rows_to_draw()
+        first, self._rest = self.clock.first_row + self._given - len(batch), None
+        if size is not None and size < len(batch):
+            batch, self._rest = batch[:size], batch[size:]
+        if (times := getattr(batch, "due", None)) is None:  # only a paced feeder's rows have it
+            times = np.broadcast_to(clocks.wall_time(), len(batch))
+        return PlacedRows(batch, first, times, self.clock)
 
-    async def _next(self) -> PlacedRows:
-        """Read more rows, and give them their numbers and their times.
+    async def _next(self) -> Batch:
+        """Read more rows.
 
         It gives no row past the count, since such a row could fail, or use up an input's tosses.
         """
@@ -64,10 +65,8 @@ class Rows:
             batch = Blank(min((self.first() + self._given) // 8 + 1, _BLANK_ROWS))
         if (most := self.most()) is not None:
             batch = batch[: most - self._given]
-        first, self._given = self.clock.first_row + self._given, self._given + len(batch)
-        if (times := getattr(batch, "due", None)) is None:  # only a paced feeder's rows have it
-            times = np.broadcast_to(clocks.wall_time(), len(batch))
-        return PlacedRows(batch, first, times, self.clock)
+        self._given += len(batch)
+        return batch
 
     async def _next_of_table(self, next_batch: Callable[[], Awaitable[Batch | None]]) -> Batch:
         """Read the next rows, and in a replay check the table's length against the tape."""

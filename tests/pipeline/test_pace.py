@@ -1,6 +1,7 @@
 """`pace`, `start`, `row()` and `time()`, on Trio's mock clock wherever a row must wait."""
 
 import json
+import random
 from fractions import Fraction
 from itertools import accumulate
 from pathlib import Path
@@ -100,6 +101,18 @@ def test_rows_that_follow_the_wall_clock_are_never_made_again(lines, repeats):
     run(*lines, *STAMPS, "count = 3")
     state = json.loads(Path("p.toml.checkpoint").read_text())["state"]
     assert state["recipes"]["a"]["repeats"] is repeats
+
+
+@pytest.mark.parametrize("entropy", ["seed = 1", 'source = "bits.bin"'])
+def test_how_far_it_draws_ahead_changes_no_row(entropy, monkeypatch):
+    Path("bits.bin").write_bytes(random.Random(1).randbytes(200_000))
+    lines = 'pace = "exponential()"', PAST, 'keep = "1/2"', 'set.x = "normal()"', "count = 60"
+    results = []
+    for seconds in -1e12, 1e12:  # a row at a time, or as many as it likes
+        monkeypatch.setattr(clocks, "_AHEAD", seconds)
+        run(*lines, *STAMPS, "[entropy]", entropy, seed=None)
+        results.append(Path("a.jsonl").read_text())
+    assert results[0] == results[1]
 
 
 def test_rows_that_a_crash_cost_take_the_mean_gap():
@@ -204,6 +217,17 @@ async def test_a_resume_with_no_start_leaves_out_the_time_that_it_was_down(relea
     mock_clock.jump(100)
     await run_here(pipeline("pace = 1", "count = 4", *STAMPS), resume=True)
     assert (column("id"), column("t")) == ([0, 1, 2, 3], [START + s for s in (1, 2, 103, 104)])
+
+
+async def test_under_a_rate_each_row_reads_the_time_in_its_turn(released, mock_clock, monkeypatch):
+    async def sleep_until(deadline):
+        mock_clock.jump(max(deadline - mock_clock.current_time(), 0))
+        await trio.lowlevel.checkpoint()
+
+    monkeypatch.setattr(trio, "sleep_until", sleep_until)
+    await run_here(pipeline("rate = 0.5", "count = 30", *STAMPS))
+    assert column("t") == pytest.approx([now for now, _ in released], abs=0.1)
+    assert column("t")[-1] == pytest.approx(START + 58, abs=0.1)
 
 
 async def test_a_stop_rushes_out_no_row_of_a_live_table():

@@ -22,7 +22,6 @@ from buffon_stream.pipeline.recovery.checkpoints import (
 from buffon_stream.pipeline.recovery.flow_spooling import record_columns
 from buffon_stream.pipeline.recovery.source_places import SourcePlaces
 from buffon_stream.pipeline.recovery.spool import Spool
-from buffon_stream.planner.row_clocks import TIME, clock_calls
 from buffon_stream.session.flow_building import FlowPlan, Outlet
 from buffon_stream.session.sessions import Options
 from buffon_stream.sinks.protocol import Mark, Resumption
@@ -119,22 +118,12 @@ class Admission:
         feeder = pipeline.feeder_of(name)
         recipe.repeats = (
             not is_changed
-            and not self._reads_the_wall_clock(name)
+            and not self.plan.reads_the_wall_clock(name)
             and (stored is None or stored.repeats)
             and (self.recipes[feeder].repeats if feeder else not (table and table.is_fresh))
             and sources.repeat_for(self.plan.routes[name].output, is_new=stored is None)
         )
         return recipe
-
-    def _reads_the_wall_clock(self, name: str) -> bool:
-        """Say whether an output's times depend on when it runs, so that no seed repeats them."""
-        if not (request := self.plan.pipeline.tables.get(name)):
-            return False
-        lineage = (self.plan.routes[each].rows for each in self.plan.lineage(name))
-        paced = [rows.changes for rows in lineage if rows and rows.changes.pace is not None]
-        if paced:
-            return paced[0].start is None
-        return TIME in clock_calls(request.scope, request.changes.formulas)
 
     def _known_key(self, outlet: Outlet) -> str | None:
         place = recipes.place_digest(self.plan.pipeline, outlet.destination, outlet.is_rejects)
