@@ -15,7 +15,7 @@ from buffon_stream.language.expressions import Expression
 Formula: TypeAlias = str | Expression | Number
 PathLike: TypeAlias = str | os.PathLike[str]
 Seed: TypeAlias = Whole | str | None
-Sets: TypeAlias = Mapping[str, Formula] | Iterable[tuple[str, Formula]]
+Sets: TypeAlias = Mapping[str, Formula | Mapping[str, Any]] | Iterable[tuple[str, Formula]]
 Receiver: TypeAlias = Callable[[NDArray[Any]], object]
 
 

@@ -46,6 +46,9 @@ def matched_changes(
     earlier = {name: name for name in (*set_before, *dropped_before)}
     used = {*changes.drop, *(name for formula in changes.formulas for name in formula.names())}
     used = used.difference(changes.set_names).union(paths_among(changes.set_names))
+    used.update(
+        name for name, formula in dict(reversed(changes.sets)).items() if name in formula.names()
+    )
     readable = list(columns)
     if unknown := {name for name in used if "." in name}.difference(columns):
         readable = list(dict.fromkeys([*columns, *fields_left(fields, unknown, earlier)]))

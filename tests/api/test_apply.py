@@ -202,7 +202,7 @@ def test_a_name_finds_the_column_of_another_case():
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_name_that_leads_into_a_nested_column_is_refused(kind):
     with pytest.raises(bs.InputFormatError, match="is nested inside 'user'"):
-        bs.apply(KINDS[kind]({"user": [{"age": 34}]}), {"user.age": "poisson(30)"})
+        bs.apply(KINDS[kind]({"user": [{"age": 34}]}), {"user/age": "poisson(30)"})
 
 
 def test_other_new_names_are_allowed():

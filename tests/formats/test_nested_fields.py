@@ -3,10 +3,19 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from support.helpers import buffon_here
+
+from buffon_stream.blocks.rows import Cells, Changed
+from buffon_stream.connectors.destinations import table_source_for
+from buffon_stream.field_paths import FieldPath
+from buffon_stream.formats.released_rows import packed, unpacked
+from buffon_stream.formats.table_encoders import table_encoder
+from buffon_stream.formats.table_options import TableSpec
+from buffon_stream.formats.table_shapes import TableShape
 
 EVENTS = (
     '{"id":1,"user":{"name":"Ann","age":617,"w":1.50,"geo":{"lat":51}},"z":"\\u00e9"}\n'
@@ -95,7 +104,7 @@ def test_a_column_with_the_very_name_wins_and_backticks_stay_flat():
     Path("f.csv").write_text("a.b,x\n1,2\n")
     sets = "--set", "a.b = a.b + 1", "--set", "n.m = 5", "--set", "x.more = 6"
     assert applied("f.csv", *sets, "--format=jsonl") == '{"a.b":2,"x":"2","n":{"m":5},"x.more":6}\n'
-    assert "as in set.user.age" in applied("t.jsonl", "--set", "`user.age` = 5", status=2)
+    assert "as in set.user.age" in applied("t.jsonl", "--set", "`user.age` = user.age", status=2)
 
 
 @pytest.mark.parametrize(
@@ -192,7 +201,7 @@ def test_listed_columns_may_be_nested_or_plain_keys():
 
 
 @pytest.mark.parametrize("table", ["c.jsonl", "c.parquet"])
-@pytest.mark.parametrize("source", ['table = "t"'])
+@pytest.mark.parametrize("source", ['table = "t"', 'path = "PATH"'])
 def test_a_field_is_a_coin(table, source):
     records = [{"ad": {"click": click}} for click in (True, False, False, True)]
     Path("c.jsonl").write_text("\n".join(map(json.dumps, records)))
@@ -208,3 +217,29 @@ def test_a_field_is_a_coin(table, source):
         to = "o.txt"
     """)
     assert Path("o.txt").read_text().split() == ["1", "0", "0", "1"]
+
+
+@pytest.mark.parametrize("table", ["t.jsonl", "t.parquet"])
+def test_estimates_may_be_a_field(table):
+    coin = "--input", f"x={table}", "--column", "x=user.w", "--estimates", "x"
+    error = buffon_here("sample", "x", "-n", "5", *coin, status=2).stderr
+    assert " 1, column 'user.w'" in error  # 1.5 is too large for an estimate
+
+
+@pytest.mark.parametrize("table", ["t.jsonl", "t.parquet"])
+@pytest.mark.parametrize("format", ["jsonl", "csv", "arrow"])
+@pytest.mark.parametrize("kept", [None, np.array([True, False])])
+def test_the_spool_has_no_raw_field_and_is_written_the_same(table, format, kept):
+    age, name = FieldPath.of(["user", "age"]), FieldPath.of(["user", "name"])
+    with table_source_for(TableSpec(table)) as source:
+        block = Changed(source.read()[:2], kept, {age: Cells(np.array([5, 6]))})
+        shape = TableShape.of(source.names, source.layout, [age], [name], format=format)
+    data = packed(block, shape, with_cells=True)
+    assert not any(raw in data for raw in (b"Ann", b"617", (617).to_bytes(2, "little")))
+
+    def written(rows):
+        encoder = table_encoder(shape)
+        encoder.confirm()
+        return encoder.encode(rows) + encoder.finish(True)
+
+    assert written(unpacked(data)) == written(block)

@@ -45,6 +45,15 @@ def _described(name: str, cells: Cells, old: Mapping[str, Any]) -> dict[str, Any
     return entry | {"pandas_type": kind, "numpy_type": _NULLABLE[kind] if is_nullable else kind}
 
 
+def without_pandas_dtype(table: Any, name: str) -> Any:
+    """Have pandas work out a column's dtype anew, since its Arrow type has changed."""
+    described = json_metadata(table.schema, b"pandas")
+    if "columns" not in described:
+        return table
+    described["columns"] = [c for c in described["columns"] if c.get("field_name") != name]
+    return table.replace_schema_metadata(table.schema.metadata | {b"pandas": json.dumps(described)})
+
+
 class ArrowFrame(NarwhalsFrame):
     """A Table or RecordBatch of pyarrow.
 

@@ -11,7 +11,7 @@ from buffon_stream.api.frames.pandas_frames import PandasFrame
 from buffon_stream.errors import UsageError
 
 
-def _is_a(table: object, module: str, kind: str) -> bool:
+def is_a(table: object, module: str, kind: str) -> bool:
     """Test a table's class without an import: a library that is not loaded has made no table."""
     return isinstance(table, getattr(sys.modules.get(module), kind, ()))
 
@@ -22,7 +22,7 @@ def is_frame(table: object) -> bool:
 
 
 def is_dask_frame(table: object) -> bool:
-    return _is_a(table, "dask.dataframe", "DataFrame")
+    return is_a(table, "dask.dataframe", "DataFrame")
 
 
 def frame_of(table: Any) -> Frame:
@@ -31,11 +31,11 @@ def frame_of(table: Any) -> Frame:
         return table
     if isinstance(table, Mapping):
         return ArraysFrame(table)
-    if _is_a(table, "pandas", "DataFrame"):
+    if is_a(table, "pandas", "DataFrame"):
         return PandasFrame(table)
-    if _is_a(table, "polars", "DataFrame"):
+    if is_a(table, "polars", "DataFrame"):
         return PolarsFrame(table, table.columns, len(table))
-    if _is_a(table, "pyarrow", "RecordBatch") or _is_a(table, "pyarrow", "Table"):
+    if is_a(table, "pyarrow", "RecordBatch") or is_a(table, "pyarrow", "Table"):
         from buffon_stream.api.frames.arrow_frames import ArrowFrame
 
         return ArrowFrame(table)

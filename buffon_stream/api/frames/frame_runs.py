@@ -11,11 +11,13 @@ from typing import Any, TypeAlias
 
 from buffon_stream.api.frames.frame_kinds import frame_of, is_frame
 from buffon_stream.api.frames.frame_protocol import Frame
+from buffon_stream.api.frames.nested_runs import NestedRun, flat_pairs, may_be_nested
 from buffon_stream.api.keywords import ApplySettings, Formula, Sets, with_defaults
 from buffon_stream.api.requests import OUTPUT_NAME, Setup
 from buffon_stream.api.stream_readers import Deliver, Stream
 from buffon_stream.blocks.rows import Batch, Changed
 from buffon_stream.errors import UsageError
+from buffon_stream.field_paths import paths_among
 from buffon_stream.graph.nodes import Node
 from buffon_stream.language.expressions import Expression, expression
 from buffon_stream.language.syntax.parser import parse
@@ -44,7 +46,7 @@ def _changes(
     ):
         raise UsageError('set maps names to formulas, as in {"age": "age + discrete_gaussian(2)"}')
     return Changes(
-        [(name, _formula(formula)) for name, formula in pairs],
+        [(name, _formula(formula)) for pair in pairs for name, formula in flat_pairs(*pair)],
         None if keep is None else _formula(keep),
         [drop] if isinstance(drop, str) else list(drop or ()),
         None if where is None else _formula(where),
@@ -69,6 +71,9 @@ class Application:
         self, names: Sequence[str], warn: Callable[[str], None] = issue_warning
     ) -> tuple[Changes, Node]:
         """Match the changes to a table's columns, and plan their graph."""
+        for path in paths_among(self._changes.set_names):
+            if path not in names:
+                raise UsageError(f"{path!r} is nested. In a Dask frame, only columns can be set")
         scope = Scope(*self.setup.names, warn)
         changes = self._changes.matched_to(scope, names)
         return changes, changes.machine(scope, OUTPUT_NAME, names)
@@ -86,10 +91,17 @@ class Application:
     async def run(self, pull: Pull, deliver: Deliver, is_inline: bool = False) -> None:
         """Pull frames until they end, and deliver a changed frame for each."""
         try:
-            first = frame_of(await pull())
+            first = frame_of(table := await pull())
         except StopAsyncIteration:
             return
-        changes, root = self.plan(first.names)
+        nested = None
+        if may_be_nested(self._changes, first.names):
+            scope = Scope(*self.setup.names)
+            nested = NestedRun(self._changes, scope, table, first.names)
+            changes = nested.changes
+            root = changes.machine(scope, OUTPUT_NAME, nested.readable)
+        else:
+            changes, root = self.plan(first.names)
         tally, hidden_copies = Tally(changes.drop), HiddenCopies(changes.changed_names)
         wanted, pieces = columns_read(root), list[Changed]()
         in_hand: Frame | None = None
@@ -101,19 +113,21 @@ class Application:
                 tally.count(piece)
             pieces.clear()
             session.delivered[OUTPUT_NAME] = tally.rows_in
-            await deliver(changed)
+            await deliver(nested.folded(changed) if nested else changed)
 
         async def next_batch() -> Batch | None:
-            nonlocal in_hand
+            nonlocal in_hand, table
             if in_hand:
                 await give_back()
                 try:
-                    in_hand = frame_of(await pull())
+                    in_hand = frame_of(table := await pull())
                 except StopAsyncIteration:
                     return None
             in_hand = in_hand or first
             in_hand.require_like(first)
             in_hand.refuse_nested(hidden_copies)
+            if nested:
+                in_hand = frame_of(nested.lifted(table, wanted))
             return in_hand.batch(wanted, tally.rows_in)
 
         async def collect(piece: Any) -> None:

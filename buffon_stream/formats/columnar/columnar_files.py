@@ -10,12 +10,14 @@ import numpy as np
 
 from buffon_stream.blocks.bits import Bits
 from buffon_stream.errors import InputFormatError, import_extra, log
+from buffon_stream.field_paths import FieldPath
 from buffon_stream.file_access.feeds import Feed, while_unwritten
 from buffon_stream.formats.batches import ArrowBatch, Layout, unique_names
 from buffon_stream.formats.columnar.arrow_cells import arrow_detail, plain_array
 from buffon_stream.formats.columnar.pandas_indexes import NamedRange, named_range
+from buffon_stream.formats.nested.known_fields import KnownFields, outline_of_structs
 from buffon_stream.formats.table_input import OpenedTable, TableInput
-from buffon_stream.formats.text.column_choice import chosen_column
+from buffon_stream.formats.text.column_choice import chosen_column, columns_named
 from buffon_stream.formats.text.delimited import SAMPLE
 from buffon_stream.formats.text.toss_spellings import Tosses
 
@@ -157,6 +159,12 @@ def tosses_in_array(array: Any, tosses: Tosses, label: str, before: int) -> Bits
     return Bits.from_bools(np.array(meanings, np.bool_)[codes])
 
 
+def _field(column: Any, path: FieldPath) -> Any:
+    from buffon_stream.formats.nested.arrow_fields import field_of  # needs pyarrow
+
+    return field_of(column, path.steps[1:])
+
+
 def columnar_reader(
     feed: Feed, format: str, column: str | int | None
 ) -> Callable[[], Iterator[Bits]]:
@@ -169,7 +177,13 @@ def columnar_reader(
                 if batch := next(part, None):
                     seen, columns = [batch], [c[:SAMPLE].to_pylist() for c in batch.columns]
                     break
-    name = table.names[chosen_column(feed.label, table.names, columns, column)]
+    path = None
+    if isinstance(column, str) and not columns_named(column, table.names):
+        path = KnownFields(table.names, lambda: [outline_of_structs(table.schema)]).seen.get(column)
+    if path:
+        name = path.steps[0]
+    else:
+        name = table.names[chosen_column(feed.label, table.names, columns, column)]
     if table.names.count(name) > 1:
         raise InputFormatError(f"{feed.label}: several columns are named {name!r}")
     if not table.is_stream:
@@ -181,7 +195,8 @@ def columnar_reader(
                 blocks: list[Bits] = []
                 for batch in part:
                     before = feed.count + sum(map(len, blocks))
-                    blocks.append(tosses_in_array(batch.column(name), tosses, feed.label, before))
+                    array = _field(batch.column(name), path) if path else batch.column(name)
+                    blocks.append(tosses_in_array(array, tosses, feed.label, before))
                 yield Bits.join(blocks)
 
     return read

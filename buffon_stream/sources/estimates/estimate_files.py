@@ -16,13 +16,14 @@ from buffon_stream.file_access.feeds import Feed, feed_of
 from buffon_stream.formats import signatures
 from buffon_stream.formats.compression import unpacked
 from buffon_stream.formats.json_lines import JsonText, Piece
+from buffon_stream.formats.nested.known_fields import KnownFields
 from buffon_stream.formats.table_options import LoneColumn
 from buffon_stream.formats.text.column_choice import chosen_column
 from buffon_stream.formats.text.encodings import encoding_of, tidied
 from buffon_stream.formats.text.lines import Lines, first_bytes
 from buffon_stream.formats.text.toss_spellings import shown, shown_cell
 from buffon_stream.sources.coins.coin_files import refuse_sheet
-from buffon_stream.sources.coins.json_tosses import chosen_key
+from buffon_stream.sources.coins.json_tosses import chosen_key, with_key
 from buffon_stream.sources.coins.toss_arrays import npy_layout, raw_items
 from buffon_stream.sources.estimates.estimate_tosses import (
     Estimates,
@@ -58,7 +59,7 @@ def _json_values(feed: Feed, column: str | int | None) -> Blocks:
     for piece in text.pieces():
         values = piece.values
         if key is not None:
-            values = [value.get(key) if isinstance(value, dict) else None for value in values]
+            values = [with_key(v, key).get(key) if isinstance(v, dict) else None for v in values]
         yield as_row(values), partial(place, piece)
 
 
@@ -68,6 +69,8 @@ def _column_values(reader: TableSource, column: str | int | None) -> Blocks:
         return
     if column is None and len(headed := list(filter(None, headings))) == 1:
         [name] = headed  # beside the row names of pandas or R, or a separator that ends each line
+    elif isinstance(column, str) and KnownFields.of(names, reader.layout).find(column):
+        name = column
     else:
         headings = headings if reader.layout.has_header else names
         name = names[chosen_column(reader.label, headings, [], column)]
