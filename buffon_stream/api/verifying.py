@@ -84,5 +84,7 @@ def verify(
     request = Request(Output(OUTPUT_NAME, _with_known_coins(root, exact)), sample_count(n), entropy)
     whole = parse(expr) if isinstance(expr, str) else expression(expr)
     scope = Scope(None, promises, ignore_warning)
+    with planning():
+        whole = scope.in_numbers(whole)
     typed = partial(as_typed, whole, exact, partial(_is_one_toss, scope))
     return check(typed, root, exact, collected(request), sample_count(tosses))

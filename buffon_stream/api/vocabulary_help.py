@@ -47,6 +47,7 @@ _KINDS: dict[object, _Kind] = {  # by the annotations of `planner.argument_kinds
     ),
     list[Node]: _Kind(f"Iterable[{_OPERAND}]", "A list of coins."),
     list[Form]: _Kind(f"Iterable[{_OPERAND}]", "A list of known numbers."),
+    list[Term]: _Kind(f"Iterable[{_OPERAND} | str]", "A list of words, or of numbers and laws."),
 }
 _KINDS |= {annotation | None: kind for annotation, kind in _KINDS.items()}  # type: ignore[operator]
 
@@ -129,6 +130,14 @@ _NOTES = {
         times="A whole number from 0 up, or a law of them.",
     ),
     "truncated": _Notes("bs.poisson(3), 1, 5", "int64", law="What to draw from."),
+    "one_of": _Notes(
+        "[1, 5, bs.poisson(3)], [2, 1, 1]",
+        "int64",
+        weights=f"{_WEIGHTS} By default all are 1.",
+    ),
+    "timestamp": _Notes(
+        "bs.integers(86400)", "float64", s="The seconds since 1970: a known number or a law."
+    ),
     "abs": _Notes("bs.normal()", "float64"),
     "clip": _Notes("bs.normal(), -1, 1", "float64"),
     "floor": _Notes("bs.normal()", "int64", x=_NOT_A_COIN),
@@ -149,7 +158,7 @@ _SUMMARIES = {  # where the catalogue's line is too short to stand alone
     "race": "A random index into coins, from 0, with chances in proportion to weight times bias",
     "von_neumann": "The law P(n) ∝ Pn x**n / n!, where order has Pn permutations of size n",
 }
-_LIKE_ITS_PARTS = "total", "truncated", "abs", "min", "max", "clip", "round", "cond"
+_LIKE_ITS_PARTS = "total", "truncated", "abs", "min", "max", "clip", "round", "cond", "one_of"
 _GIVES = {"bool": "a coin", "int64": "a law of integers", "float64": "a law of reals"}
 _USE = "Draw from it with `bs.sample`, or use it in another."
 _RAISES = """\

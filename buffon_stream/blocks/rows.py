@@ -15,6 +15,16 @@ from buffon_stream.errors import BuffonError, RunError
 TIMESTAMP = np.dtype("datetime64[us]")  # in UTC
 
 
+def as_text(column: str) -> str:
+    """Give the name under which a batch holds one of its table's columns, read as text."""
+    return "\0" + column
+
+
+def column_of(name: str) -> str:
+    """Give the column that a name stands for, which may be one that `as_text` made."""
+    return name.removeprefix("\0") if name.startswith("\0") else name
+
+
 class Words(NamedTuple):
     """The texts that a column's values stand for, by their places. There is at least one.
 

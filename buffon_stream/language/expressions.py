@@ -320,7 +320,7 @@ def expression(value: Any) -> Expression:
 def _is_operand(value: object) -> bool:
     if isinstance(value, float | np.floating | Decimal):
         return math.isfinite(value)
-    return isinstance(value, Expression | int | Fraction | np.integer | np.bool_)
+    return isinstance(value, Expression | str | int | Fraction | np.integer | np.bool_)
 
 
 def call(function: Any, /, *arguments: Any, **keywords: Any) -> Expression:

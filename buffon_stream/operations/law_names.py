@@ -20,7 +20,7 @@ from buffon_stream.laws.families import FAMILIES, FAMILY_OF, Family
 from buffon_stream.laws.kernels import integer_laws
 from buffon_stream.laws.textbook import TEXTBOOK, IntegerFormulas
 from buffon_stream.machines.known_coins import coin
-from buffon_stream.operations import building, rounding, steps
+from buffon_stream.operations import building, rounding, steps, timestamps, weighted_values
 from buffon_stream.operations.terms import Chance, Known, Task, Term, Toss
 
 SECTION = "values"
@@ -172,8 +172,20 @@ def _round(x: Term, digits: Term = _NO_DIGITS) -> Term:
     return rounding.rounded(x, Known(ZERO) if digits is _NO_DIGITS else digits)
 
 
+@_named("one_of", "that of choice(weights), and of the value that is picked")
+def _one_of(values: list[Term], weights: list[Term] | None = None) -> Term:
+    """One of the values, which may be text, numbers or laws, in proportion to its weight"""
+    return weighted_values.one_of(values, weights)
+
+
+@_named("timestamp")
+def _timestamp(s: Term) -> Term:
+    """The UTC time s seconds after 1970, to the microsecond. In arithmetic it is those seconds"""
+    return timestamps.timestamp(s)
+
+
 # The built-in names whose calls give numbers. Every other gives a coin, or is like its arguments.
 LAWS = frozenset(
     {*_NAMED_LAWS, *FAMILY_OF}
-    | {"integers", "choice", "race", "von_neumann", "toss", "total", "truncated"}
+    | {"integers", "choice", "race", "von_neumann", "toss", "total", "truncated", "one_of"}
 )

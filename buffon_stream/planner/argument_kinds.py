@@ -76,5 +76,6 @@ KINDS: dict[object, Reader] = {
     Name: lambda scope, argument, _: argument.value,
     list[Node]: list_of(coin),
     list[Form]: list_of(number),
+    list[Term]: list_of(lambda scope, argument, _: as_term(scope, argument)),
 }
 KINDS |= {annotation | None: kind for annotation, kind in KINDS.items()}  # type: ignore[operator]

@@ -75,7 +75,8 @@ class GivenNumbers:
             self._read()
 
     def _read(self) -> None:
-        reading, whole = self._scope.reading, self.whole
+        reading, whole = self._scope.reading, self._scope.in_numbers(self.whole)
+        self.whole = whole
         self.gives_a_count = reading.gives_a_count(whole)
         self.is_coin = reading.kind(whole) is Kind.COIN and not self.gives_a_count
         self.chooses_a_column = any(
@@ -94,7 +95,7 @@ class GivenNumbers:
         """Find a formula such as `total(x, 2)`, which gives numbers though nothing is random."""
         reading = self._scope.reading
         return reading.kind(self.whole) is Kind.COLUMN and any(
-            reading.calls(part, "total", "truncated") for part, _ in self.whole.parts()
+            reading.calls(part, "total", "truncated", "timestamp") for part, _ in self.whole.parts()
         )
 
     def leak_in(self, samples: Any, column_types: Mapping[str, Dtype]) -> str | None:

@@ -56,6 +56,8 @@ def whole_noise(scope: Scope, whole: Expression, value: object) -> WholeNoise | 
             pending += part.operands
         elif reading.calls(part, "cond"):
             pending += arguments_of(part)[1:]
+        elif reading.calls(part, "one_of"):
+            pending += arguments_of(part)[0].operands
         elif reading.calls(part, "total", "truncated"):
             pending += arguments_of(part)[:1]
         if part.kind != "sum":

@@ -74,7 +74,7 @@ class Namespace:
         self._inputs = {name: as_value(input_coin(name)) for name in inputs or ()}
         self.names = ChainMap(self._inputs, CONSTANTS)
         self.machines: dict[str, Custom] = {}
-        self.row_formulas: dict[str, Expression] = {}  # definitions that use row() or time()
+        self.row_formulas: dict[str, Expression] = {}  # definitions that need a table's row
         self.later: Collection[str] = ()  # names that will be defined, for suggestions
         self._takes_any_input = inputs is None
         self._promises = promises

@@ -19,6 +19,7 @@ from buffon_stream.blocks.rows import BadRow, Batch, Cells, Fault
 from buffon_stream.errors import ExpressionError
 from buffon_stream.graph.nodes import Node
 from buffon_stream.language.expressions import Expression, at
+from buffon_stream.language.meaning.text_values import Coder, Sort
 from buffon_stream.language.syntax.parser import as_expression
 from buffon_stream.language.syntax.recursion_limit import planning
 from buffon_stream.operations.operation_nodes import task_of
@@ -100,10 +101,18 @@ def with_clock_columns(scope: Scope, source: Any, columns: Collection[str] = ())
     return rebuilt[formula]
 
 
-def define_for_rows(scope: Scope, name: str, formula: Expression) -> None:
-    """Give a name to a formula that uses `row()` or `time()`. It is planned wherever it is used."""
+def needs_a_row(scope: Scope, formula: Expression) -> bool:
+    """Say whether a definition reads the clock or gives no numbers, and so needs a table."""
+    if clock_calls(scope, [formula]) or not scope.row_formulas.keys().isdisjoint(formula.names()):
+        return True
     with planning():
-        whole = with_clock_columns(scope, formula)
+        return Coder(scope.is_users_machine).sort(formula) is not Sort.NUMBER
+
+
+def define_for_rows(scope: Scope, name: str, formula: Expression) -> None:
+    """Give a name to a formula that needs a row. It is planned wherever it is used."""
+    with planning():
+        whole = Coder(scope.is_users_machine).column(name, with_clock_columns(scope, formula))
         scope.names[name] = scope.with_columns([ROW, TIME]).whole_value(whole)
     scope.row_formulas[name] = _written_out(scope, formula)
 

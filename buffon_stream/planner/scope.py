@@ -27,12 +27,14 @@ from buffon_stream.graph.nodes import FLIP, Node
 from buffon_stream.language.expressions import Expression, at
 from buffon_stream.language.meaning.kinds import Kind, Value, is_coin
 from buffon_stream.language.meaning.reading import Reading
+from buffon_stream.language.meaning.text_values import MICROSECONDS, Coder
 from buffon_stream.language.syntax import likely_mistakes
 from buffon_stream.language.syntax.call_arguments import WrongArguments, bind
 from buffon_stream.language.syntax.parser import as_expression, parse
 from buffon_stream.language.syntax.recursion_limit import planning
 from buffon_stream.machines.integrals import Body
 from buffon_stream.machines.known_coins import known
+from buffon_stream.operations import timestamps
 from buffon_stream.operations.law_names import SECTION
 from buffon_stream.operations.operation_nodes import task_of
 from buffon_stream.operations.terms import Dtype, Field, Known, Term
@@ -103,10 +105,14 @@ class Scope(Namespace):
             calls.warn_if_cancelled(self, expression)
         return self.value(expression)
 
+    def in_numbers(self, whole: Expression) -> Expression:
+        """Give a whole expression with codes in the place of the words that it compares."""
+        return Coder(self.is_users_machine).number(whole)
+
     def machine(self, source: str | Expression) -> Node:
         """Plan the graph of a whole expression."""
-        expression = as_expression(source)
         with planning():
+            expression = self.in_numbers(as_expression(source))
             if isinstance(value := self.whole_value(expression), Form):
                 return self.as_coin(expression)
             with at(expression):
@@ -145,7 +151,7 @@ class Scope(Namespace):
     def define(self, name: str, expression: Expression) -> None:
         """Give an expression a name. Unless it is a known number, it must have a machine."""
         with planning():
-            value = self.whole_value(expression)
+            value = self.whole_value(self.in_numbers(expression))
         if isinstance(value, Term) or not value.known:
             root = self.machine(expression)
         self.names[name] = as_value(root) if is_coin(value) else value
@@ -277,6 +283,8 @@ class Scope(Namespace):
 
     def _call(self, call: Expression) -> Value | Node:
         name = call.value
+        if name == MICROSECONDS:
+            return timestamps.microseconds_of(law_arithmetic.as_term(self, call.operands[0]))
         entry = None if name in self.machines else CATALOGUE.get(name)
         if entry:
             given = bind(call, entry.usage, entry.signature)
@@ -340,5 +348,5 @@ def check_calls(whole: Expression) -> None:
             with at(part), scope.hinting(part):
                 if name in CATALOGUE:
                     bind(part, CATALOGUE[name].usage, CATALOGUE[name].signature)
-                elif name not in FUNCTIONS and name != "flip":
+                elif name not in FUNCTIONS and name not in ("flip", MICROSECONDS):
                     raise likely_mistakes.unknown_machine(name)

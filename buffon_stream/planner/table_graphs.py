@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 
 from buffon_stream import advice
 from buffon_stream.algebra.intervals.balls import sign
-from buffon_stream.blocks.rows import BadRow, Batch, Cells, Changed, Fault, Wanted
+from buffon_stream.blocks.rows import BadRow, Batch, Cells, Changed, Fault, Wanted, column_of
 from buffon_stream.errors import BuffonError, ExpressionError, RunError, may_show_raw_values
 from buffon_stream.graph.nodes import Node, table_source
 from buffon_stream.language.expressions import Expression, at
+from buffon_stream.language.meaning.text_values import Coder, Sort
 from buffon_stream.language.syntax.parser import as_expression
 from buffon_stream.language.syntax.recursion_limit import planning
 from buffon_stream.operations import building
@@ -24,6 +25,7 @@ from buffon_stream.operations.formula_sampler import Work
 from buffon_stream.operations.operation_nodes import Described, Inlet, operation, task_of
 from buffon_stream.operations.terms import Known, Term
 from buffon_stream.planner import row_clocks
+from buffon_stream.planner.coded_columns import Coding
 from buffon_stream.planner.law_arithmetic import as_toss, with_text
 from buffon_stream.planner.leak_warnings import RoundedNoises, WholeNoise, whole_noise
 from buffon_stream.planner.scope import Scope, issue_warning
@@ -44,6 +46,7 @@ class TableFormula(NamedTuple):
     key: str  # "keep", "set", "where" or "pace"
     name: str | None
     root: Node
+    coding: Coding = Coding()  # of the columns that it reads
 
     @property
     def needs(self) -> list[str]:
@@ -56,7 +59,8 @@ class TableFormula(NamedTuple):
     def fault(self, error: BadRow, row: int, place: str, given: Mapping[str, Any]) -> Fault:
         """Word this formula's error in a row. Only the fault's `cause` always shows the values."""
         names = list(given)[:_MOST_LISTED]
-        values = ", ".join(f"{name!r} is {_shown(given[name])}" for name in names)
+        values = ", ".join(f"{column_of(n)!r} is {self.coding.shown(n, given[n])}" for n in names)
+        names = list(map(column_of, names))
         if may_show_raw_values():
             text = f"{place}, where column {values}: {self.title} failed: {error}"
         else:
@@ -83,6 +87,7 @@ class Changes:
     screen: Screen | None  # it is no part of the digest, so a failed run can resume with one
     of_clock: frozenset[str] = frozenset()  # the columns that stand for row() and time()
     gap: Fraction | None = None  # of a pace that is a known rational. A pace is the last formula
+    coding: Coding = field(default_factory=Coding)  # of the columns that it leaves
 
     @cached_property
     def columns_read(self) -> list[str]:
@@ -94,10 +99,6 @@ class Changes:
         if self.formulas and self.formulas[-1].key == "pace":  # it sees no column that is set
             read |= dict.fromkeys(self.formulas[-1].needs)
         return list(read)
-
-
-def _shown(value: Any) -> str:
-    return str(int(value) if isinstance(value, np.bool_) else value)
 
 
 def _drawn_cells(
@@ -166,6 +167,7 @@ def table(
     """Work out each formula in turn for a batch of rows."""
     batch = rows.batch
     read = {n: (rows if n in changes.of_clock else batch).numbers(n) for n in changes.columns_read}
+    read, words = changes.coding.as_numbers(read)
     rejected, kept = _skipped(changes.screen, work, rows, read)
     made: dict[str, Cells] = {}
     unjudged = None
@@ -196,6 +198,7 @@ def table(
         kept = cells.values
         if cells.missing is not None:
             unjudged = cells.missing if unjudged is None else unjudged | cells.missing
+    made = {name: changes.coding.as_result(name, cells, words) for name, cells in made.items()}
     return Changed(batch, kept, made, unjudged, rejected)
 
 
@@ -239,26 +242,47 @@ def table_machine(
     where: Any = None,
     screen_for: Callable[[Sequence[TableFormula]], Screen] | None = None,
     pace: Any = None,
+    sorts: Mapping[str, Sort] | None = None,
 ) -> Node:
     """Plan a table's graph. Each of `sets` sees those before it, and `where` sees them all.
 
-    With `screen_for`, the graph skips the rows that its screen finds.
+    With `screen_for`, the graph skips the rows that its screen finds. `sorts` has the columns that
+    earlier stages have set.
     """
     given = [keep, *(source for _, source in sets), where, pace]
     calls = row_clocks.clock_calls(scope, [as_expression(f) for f in given if f is not None])
     of_clock = frozenset(calls.difference(columns))
+    coder = Coder(scope.is_users_machine, columns, sorts)
     columns = [*columns, *sorted(of_clock)]
-    formula_of = partial(row_clocks.with_clock_columns, scope)
+
+    def prepared(
+        source: Any, names: Sequence[str], name: str | None = None
+    ) -> tuple[Scope, Expression, Coding]:
+        """Give a formula in numbers alone, with its scope and the coding of what it reads."""
+        whole = row_clocks.with_clock_columns(scope, source, names)
+        read = {each: coder.sorts[each] for each in whole.names() if each in coder.sorts}
+        with planning():
+            whole = coder.number(whole) if name is None else coder.column(name, whole)
+        texts = sorted({each for each in whole.names() if column_of(each) != each})
+        return scope.with_columns([*names, *texts]), whole, Coding(coder.codes, read)
+
+    paced, gap = None, None
+    if pace is not None:
+        with advice.about_key("pace"):
+            inner, whole, coding = prepared(pace, columns)
+            root, gap = row_clocks.plan_gap(inner, whole)
+        paced = TableFormula("pace", None, root, coding)
     formulas: list[TableFormula] = []
     if keep is not None:
         with advice.about_key("keep"):
-            root = _coin_for_keep(scope.with_columns(columns), formula_of(keep, columns))
-        formulas.append(TableFormula("keep", None, root))
+            inner, whole, coding = prepared(keep, columns)
+            root = _coin_for_keep(inner, whole)
+        formulas.append(TableFormula("keep", None, root, coding))
     names, noises = list(columns), RoundedNoises(columns)
     unwarned: dict[int, WholeNoise] = {}
     for name, source in sets:
         with advice.about_key("set", name):
-            whole, inner = formula_of(source, names), scope.with_columns(names)
+            inner, whole, coding = prepared(source, names, name)
             root = _new_column(inner, whole)
         with planning():
             value = inner.whole_value(whole)
@@ -266,35 +290,43 @@ def table_machine(
                 unwarned[len(formulas)] = noise
             if warning := noises.follow(name, whole, value):
                 scope.warn(warning)
-        formulas.append(TableFormula("set", name, root))
+        formulas.append(TableFormula("set", name, root, coding))
         names.append(name)
     key = repr([(formula.name, formula.needs) for formula in formulas])
     if where is not None:
         with advice.about_key("where"):
-            root = _coin_for_where(scope.with_columns(names), formula_of(where, names))
-        formulas.append(TableFormula("where", None, root))
+            inner, whole, coding = prepared(where, names)
+            root = _coin_for_where(inner, whole)
+        formulas.append(TableFormula("where", None, root, coding))
         key += " where"
-    gap = None
-    if pace is not None:
-        with advice.about_key("pace"):
-            root, gap = row_clocks.plan_gap(scope.with_columns(columns), formula_of(pace, columns))
-        formulas.append(TableFormula("pace", None, root))
+    if paced:
+        formulas.append(paced)
         key += " pace"
+    coded = [(name, sort.name) for name, _ in sets if (sort := coder.sorts[name]) != Sort.NUMBER]
+    if coded or coder.codes:
+        key += f" {coded} {list(coder.codes)}"
     screen = screen_for(formulas) if screen_for else None
-    changes = Changes(formulas, _summary(formulas), unwarned, screen, of_clock, gap)
+    coding = Coding(coder.codes, coder.sorts)
+    changes = Changes(formulas, _summary(formulas), unwarned, screen, of_clock, gap, coding)
     what = Described(changes, key, late_feeds=(where is not None) + (pace is not None))
     roots = tuple(formula.root for formula in formulas)
     return operation(table, np.void, what, table_source(table_name), roots)
 
 
 def _summary(formulas: Sequence[TableFormula]) -> str:
-    texts = [key if name is None else f"{key} {name}" for key, name, _ in formulas]
+    texts = [key if name is None else f"{key} {name}" for key, name, *_ in formulas]
     if len(texts) > _MOST_LISTED:
         texts[_MOST_LISTED - 1 :] = [f"and {len(texts) - _MOST_LISTED + 1:,} more"]
     return ", ".join(texts) or "every row"
 
 
+def sorts_left(root: Node) -> Mapping[str, Sort]:
+    """Give the sort of each column that a table's graph, or an earlier stage, has set."""
+    changes: Changes = root.arguments[0].meaning  # type: ignore[union-attr]
+    return changes.coding.sorts
+
+
 def columns_read(root: Node) -> list[str]:
-    """List the table's own columns that some formula needs as numbers."""
+    """List the columns that formulas read. One that is read as text has the name of `as_text`."""
     changes: Changes = root.arguments[0].meaning  # type: ignore[union-attr]
     return [name for name in changes.columns_read if name not in changes.of_clock]

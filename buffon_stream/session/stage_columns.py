@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 from buffon_stream.connectors.connector import Destination, is_address
 from buffon_stream.formats.batches import Layout
 from buffon_stream.formats.nested.known_fields import KnownFields
 from buffon_stream.formats.table_shapes import TableShape
+from buffon_stream.language.meaning.text_values import Sort
 from buffon_stream.planner.scope import Scope
 from buffon_stream.session.nested_changes import fields_left, matched_changes
 from buffon_stream.session.table_changes import Changes
@@ -21,6 +23,7 @@ class StageColumns:
     layout: Layout | None = None
     set_names: tuple[str, ...] = ()
     dropped: frozenset[str] = frozenset()
+    sorts: Mapping[str, Sort] = field(default_factory=dict, compare=False)  # of those set
 
     def after(self, changes: Changes) -> StageColumns:
         """Give the columns that one more stage leaves. It may set a name that was dropped."""

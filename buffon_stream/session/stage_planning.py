@@ -13,6 +13,8 @@ from functools import partial
 from buffon_stream import advice
 from buffon_stream.connectors.connector import Destination
 from buffon_stream.connectors.destinations import table_source_for
+from buffon_stream.language.meaning.text_values import Sort
+from buffon_stream.planner.table_graphs import sorts_left
 from buffon_stream.runtime.segments import Output
 from buffon_stream.session.pipeline_routes import FlowOutline, Pipeline, Route, TableOutput
 from buffon_stream.session.stage_columns import RowPlan, StageColumns
@@ -35,7 +37,7 @@ def plan_stage(name: str, request: TableOutput, given: StageColumns) -> Route:
     """Plan one output of rows, and check that each of its destinations can write them."""
     with request.blamed():
         changes, readable = given.matched(request.changes, request.scope)
-        root = changes.machine(request.scope, name, readable)
+        root = changes.machine(request.scope, name, readable, given.sorts)
         plan = RowPlan(given, changes)
 
         written = [place for place in request.destinations if isinstance(place.to, str)]
@@ -48,7 +50,9 @@ def plan_stage(name: str, request: TableOutput, given: StageColumns) -> Route:
 
 def columns_left_by(route: Route) -> StageColumns:
     """Give the columns of an output. Plain samples are one column, under the output's name."""
-    return route.rows.columns if route.rows else StageColumns(set_names=(route.output.name,))
+    if route.rows:
+        return replace(route.rows.columns, sorts=sorts_left(route.output.root))
+    return StageColumns(set_names=(route.output.name,), sorts={route.output.name: Sort.NUMBER})
 
 
 def plan_flow(pipeline: Pipeline, flow: FlowOutline, origin: StageColumns) -> list[Route]:

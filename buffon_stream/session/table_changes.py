@@ -12,6 +12,7 @@ from buffon_stream.errors import UsageError, near_miss
 from buffon_stream.field_paths import is_inside, steps_of
 from buffon_stream.graph.nodes import Node
 from buffon_stream.language.expressions import Expression
+from buffon_stream.language.meaning.text_values import Sort
 from buffon_stream.planner.scope import Scope
 from buffon_stream.planner.table_graphs import table_machine
 from buffon_stream.session.table_rows import table_source
@@ -140,7 +141,13 @@ class Changes:
                 replaced[name] = column
         return replaced
 
-    def machine(self, scope: Scope, output: str, columns: Sequence[str]) -> Node:
+    def machine(
+        self,
+        scope: Scope,
+        output: str,
+        columns: Sequence[str],
+        sorts: Mapping[str, Sort] | None = None,
+    ) -> Node:
         """Plan the graph that makes these changes to a table with the given columns."""
         known = [*columns, *self.set_names]
         for name in self.set_names:
@@ -154,7 +161,7 @@ class Changes:
                     raise UsageError(f"there is no column {name!r} to drop.{hint}")
         source, screen = table_source(output), Screen if self.skips_bad_rows else None
         root = table_machine(
-            scope, source, columns, self.sets, self.keep, self.where, screen, self.pace
+            scope, source, columns, self.sets, self.keep, self.where, screen, self.pace, sorts
         )
         self._refuse_near_misses(columns)
         return root

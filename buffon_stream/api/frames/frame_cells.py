@@ -85,3 +85,22 @@ def cells_of(
         row = int(is_bad.argmax())
         raise bad_cell(place(row), name, f"{shown_cell(values[row].item())} is {fault}")
     return Cells(wide, missing if missing.any() else None)
+
+
+def text_cells_of(
+    values: Any, missing: NDArray[np.bool_] | None, name: str, place: Callable[[int], str]
+) -> Cells:
+    """Return a column as text. A value that is no string is taken as Python writes it."""
+    texts = list(values) if isinstance(values, list) else values.tolist()
+    for row in () if missing is None else np.flatnonzero(missing).tolist():
+        texts[row] = None
+    if not {str, type(None)}.issuperset(map(type, texts)):
+        for row, value in enumerate(texts):
+            if isinstance(value, dict | list | tuple | np.ndarray):
+                raise bad_cell(place(row), name, f"a {type(value).__name__} is not text")
+            if value is None or (isinstance(value, float) and math.isnan(value)):
+                texts[row] = None
+            else:
+                is_bytes = isinstance(value, bytes)
+                texts[row] = value.decode(errors="backslashreplace") if is_bytes else str(value)
+    return Cells.of_texts(texts)

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from buffon_stream.api.frames.frame_cells import cells_of
-from buffon_stream.blocks.rows import TIMESTAMP, Cells, Changed, Fault, faults_in
+from buffon_stream.api.frames.frame_cells import cells_of, text_cells_of
+from buffon_stream.blocks.rows import TIMESTAMP, Cells, Changed, Fault, column_of, faults_in
 from buffon_stream.errors import InputFormatError, UsageError
 from buffon_stream.sources.tables.hidden_copies import HiddenCopies
 
@@ -80,7 +80,10 @@ class Frame:
         """Return the rows as a batch that holds the numbers of the wanted columns."""
         self._first_row, rows = first_row, range(first_row, first_row + self._length)
         place = _Batch(rows, {}, self._place).place
-        cells = {name: cells_of(*self._column(name), name, place) for name in wanted}
+        cells = {}
+        for name in wanted:
+            read = cells_of if (column := column_of(name)) == name else text_cells_of
+            cells[name] = read(*self._column(column), column, place)
         return _Batch(rows, cells, self._place)
 
     def _place(self, row: int) -> str:

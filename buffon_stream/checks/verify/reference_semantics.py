@@ -279,7 +279,18 @@ class _Reader:
     def _von_neumann(self, order: Expression, x: Expression) -> Distribution:
         return stated_laws.schema_law(order.value, self._number(x), self.laws.budget)
 
+    def _one_of(self, values: Expression, weights: Expression | None = None) -> Distribution:
+        shares = [arb(1)] * len(values.operands)
+        if weights is not None:
+            shares = [as_ball(self._number(weight)) for weight in weights.operands]
+        whole = sum(shares, arb(0))
+        pairs = zip(shares, values.operands, strict=True)
+        sides = [(float(share / whole), self._law(value)) for share, value in pairs if share > 0]
+        return mixture(sides, self.laws.budget, float(whole.rad() / whole))
+
     def _of_laws(self, name: str, given: dict[str, Expression]) -> Meaning:
+        if name == "one_of":
+            return self._one_of(**given)
         if name == "toss":
             return _toss(self._number(given["c"]))
         if name in ("coin", "bernoulli"):

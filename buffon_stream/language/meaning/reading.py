@@ -100,7 +100,7 @@ class Reading:
             return Kind.LAW if part.value[0] in ("//", "%") else Kind.COIN
         if self.calls(part, "cond"):
             return Kind.COIN if self._gives_yes_or_no(arguments_of(part)[1:]) else Kind.LAW
-        if self.calls(part, "total", "truncated"):
+        if self.calls(part, "total", "truncated", "timestamp"):
             is_random = max(map(self.kind, arguments_of(part))) >= Kind.COIN
             return Kind.LAW if is_random else Kind.COLUMN
         if part.kind == "call" and part.value in CATALOGUE and self.calls(part, part.value):

@@ -20,7 +20,7 @@ from buffon_stream.pipeline.config import schema
 from buffon_stream.pipeline.config.documents import Document, Keys
 from buffon_stream.pipeline.config.sections import read_section
 from buffon_stream.pipeline.config.user_code import require_module
-from buffon_stream.planner.row_clocks import clock_calls, define_for_rows
+from buffon_stream.planner.row_clocks import define_for_rows, needs_a_row
 from buffon_stream.planner.scope import Scope, require_free_name
 from buffon_stream.session.python_names import PythonName
 
@@ -84,8 +84,8 @@ class Machines:
         """Plan the formula of an output of plain samples."""
         for name in filter(self.scope.row_formulas.__contains__, formula.names()):
             raise UsageError(
-                f"{name!r} uses row() or time(), which have a value only in a row. In place of "
-                f'machine, write such as set.value = "{name}"'
+                f"{name!r} uses row() or time(), or text or a timestamp, so it has a value only in "
+                f'a row. In place of machine, write such as set.value = "{name}"'
             )
         return self.scope.machine(formula)
 
@@ -109,7 +109,7 @@ class Machines:
         for name in order:
             if self.can_plan(formulas[name]):
                 with document.noting("machines", name):
-                    if clock_calls(self.scope, [formulas[name]]):
+                    if needs_a_row(self.scope, formulas[name]):
                         define_for_rows(self.scope, name, formulas[name])
                     else:
                         self.scope.define(name, formulas[name])

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
@@ -12,6 +13,7 @@ from buffon_stream.blocks.bits import as_array
 from buffon_stream.blocks.rows import Blank, Cells, Changed
 from buffon_stream.errors import InputFormatError, UsageError, near_miss
 from buffon_stream.field_paths import FieldPath
+from buffon_stream.formats.cell_text import json_results
 from buffon_stream.formats.text.toss_spellings import Tosses
 from buffon_stream.sources.coins.table_tosses import cell_values, field_values
 from buffon_stream.sources.specs import ColumnOfRows
@@ -56,6 +58,8 @@ class ColumnTosses:
             return np.zeros(0, np.bool_), rows, None
         if (cells := block.columns.get(self.column)) is None:
             values = self._values(block.batch)
+        elif not cells.holds_numbers:
+            values = list(map(msgspec.json.decode, json_results(cells)))
         elif cells.missing is not None:
             values = np.where(cells.missing, np.array(None), cells.values).tolist()
         elif cells.values.dtype == np.bool_:

@@ -15,14 +15,16 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from buffon_stream.blocks.rows import Cells, Fault
+from buffon_stream.blocks.rows import Cells, Fault, column_of
 from buffon_stream.errors import InputFormatError, UsageError
 from buffon_stream.formats.batches import FileBatch, JsonBatch, Layout, TextBatch
+from buffon_stream.formats.cell_text import strings
 from buffon_stream.formats.columnar import arrow_cells
 from buffon_stream.formats.table_options import TableSpec
 from buffon_stream.formats.table_positions import ColumnState
 from buffon_stream.formats.text.cell_numbers import BadCells, NumberColumn, Parsed
 from buffon_stream.formats.text.toss_spellings import shown, shown_cell
+from buffon_stream.sources.tables import text_columns
 from buffon_stream.sources.tables.hidden_copies import HiddenCopies
 from buffon_stream.sources.tables.nested_cells import NestedCells
 
@@ -63,12 +65,13 @@ class RowParser:
         self._hidden_copies = HiddenCopies(changed)
         if source.layout.schema is not None:
             self._hidden_copies.refuse_in_schema(source.label, source.layout.schema)
-        self._nested = NestedCells(source.label, source.names, source.layout, wanted, changed)
-        source.require(name for name in wanted if name not in self._nested.wanted)
+        self._wanted, read = wanted, list(map(column_of, wanted))
+        self._nested = NestedCells(source.label, source.names, source.layout, read, changed)
+        source.require(name for name in read if name not in self._nested.wanted)
         self._places = {name: place for place, name in enumerate(source.names)}
         self._known_keys = {*self._places, *changed} if refuses_new_keys else None
         self._has_listed_columns = source.spec.columns is not None
-        self._columns = {name: source.number_column(name) for name in wanted}
+        self._columns = {n: source.number_column(n) for n in wanted if column_of(n) == n}
 
     def state(self) -> dict[str, Any]:
         """Give what the cells so far have shown of each column's type and decimal mark, as JSON.
@@ -97,7 +100,7 @@ class RowParser:
             return
         before = {name: column.state() for name, column in self._columns.items()}
         faults = self._refused_rows(batch, given)
-        bad_cells = {name: BadCells() for name in self._columns}
+        bad_cells = {name: BadCells() for name in self._wanted}
         found = self._parsed(batch, _without(given, faults, len(batch)), bad_cells)
         bad_rows = faults.keys() | {row for bad in bad_cells.values() for row in bad.problems}
         if self._skips_bad_rows:
@@ -155,6 +158,8 @@ class RowParser:
     def _column(
         self, batch: FileBatch, name: str, chosen: Mask | None, bad: BadCells
     ) -> Parsed | Cells:
+        if name not in self._columns:
+            return self._texts(batch, column_of(name), chosen, bad)
         if isinstance(batch, TextBatch):
             data, (starts, ends) = batch.data, batch.spans(self._places[name])
         elif isinstance(batch, JsonBatch):
@@ -168,6 +173,16 @@ class RowParser:
             data, starts, ends = arrow_cells.text_spans(array)
         ends = ends if chosen is None else np.where(chosen, ends, starts)
         return self._columns[name].parse(data, starts, ends, bad)
+
+    def _texts(self, batch: FileBatch, name: str, chosen: Mask | None, bad: BadCells) -> Cells:
+        if isinstance(batch, TextBatch):
+            return Cells.of_texts(strings(batch, self._places[name]))
+        if isinstance(batch, JsonBatch):
+            return text_columns.of_json(*self._nested.json_spans(batch, name), chosen, bad)
+        array = arrow_cells.plain_array(self._nested.array(batch, name))
+        if (cells := text_columns.of_arrow(array)) is None:
+            raise arrow_cells.bad_cell(batch.place(0), name, f"its type, {array.type}, is not text")
+        return cells
 
     def _cut_by_types(
         self, batch: FileBatch, found: dict[str, Parsed | Cells]
@@ -207,6 +222,7 @@ def _cell_faults(
     for row, place in zip(rows, batch.places(rows), strict=True):
         name = next(name for name, bad in bad_cells.items() if row in bad.problems)
         cell, problem = bad_cells[name].problems[row]
+        name = column_of(name)
         error = arrow_cells.bad_cell(place, name, f"{shown_cell(cell)} {problem}")
         faults[row] = Fault(row, error, place, f"column {name!r}: {shown(cell)} {problem}")
     return faults
