@@ -173,6 +173,8 @@ def negative_binomial(n: Expression | Number, p: Expression | Number) -> Express
     """The failures before success number n, each of chance p."""
 def normal(loc: Expression | Number = 0, scale: Expression | Number = 1) -> Expression:
     """The normal law."""
+def one_of(values: Iterable[Expression | Number | str], weights: Iterable[Expression | Number | str] | None = None) -> Expression:
+    """One of the values, which may be text, numbers or laws, in proportion to its weight."""
 def pareto(a: Expression | Number) -> Expression:
     """P(X > x) = (1 + x)**-a, on x ≥ 0."""
 def pi8() -> Expression:
@@ -217,6 +219,8 @@ def tan(x: Expression | Number, /) -> Expression:
     """The tangent of x, exactly."""
 def tanh(x: Expression | Number, /) -> Expression:
     """The hyperbolic tangent of x, exactly."""
+def timestamp(s: Expression | Number) -> Expression:
+    """The UTC time s seconds after 1970, to the microsecond. In arithmetic it is those seconds."""
 def toss(c: Expression | Number) -> Expression:
     """The number 0 or 1, from one toss of the coin c."""
 def total(law: Expression | Number, times: Expression | Number) -> Expression:
