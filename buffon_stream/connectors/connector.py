@@ -43,6 +43,7 @@ class Connector:
     schemes: tuple[str, ...] = ()  # of its addresses, in lower case and without "://"
     address_forms: tuple[str, ...] = ()  # examples, for a message about a bad address
     settings: tuple[str, ...] = ()  # those of `Destination` that it takes. Others are refused
+    only_format: str | None = None  # if such a place is always written in one format
 
     def recognizes(self, place: str) -> bool:
         """Say whether a path or an address is this connector's."""

@@ -13,6 +13,7 @@ from buffon_stream import advice
 from buffon_stream.connectors.connector import Connector, Destination
 from buffon_stream.connectors.connector import is_address as is_address
 from buffon_stream.connectors.files.connector import Files
+from buffon_stream.connectors.kafka.connector import Kafka
 from buffon_stream.connectors.pipes import STANDARD_OUTPUT as STANDARD_OUTPUT
 from buffon_stream.connectors.pipes import Pipes
 from buffon_stream.connectors.redis.connector import Redis
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 CONNECTORS: list[Connector] = [
     Sockets(),
     Redis(),
+    Kafka(),
     Pipes(),
     Files(),
 ]
@@ -91,9 +93,9 @@ def _refuse_repeats(places: Sequence[str]) -> None:
 
 
 def _format_of_suffix(place: str, is_coin: bool | None) -> str | None:
-    """Name the format that a path's suffix asks for. Refuse one that cannot be written."""
+    """Name the format that a suffix or an address asks for. Refuse one that cannot be written."""
     if is_address(place):
-        return None
+        return connector_for(place).only_format
     if is_coin is not None:
         return sample_format_by_suffix(place)
     from buffon_stream.formats.table_shapes import format_by_suffix  # slow to import
@@ -114,6 +116,10 @@ def _formats(places: Sequence[str], is_coin: bool | None, given: str | None) -> 
                 choose_from("a table's format", given, WRITTEN_FORMATS)
             else:
                 pick_format(given, None, is_coin)
+            for connector in map(connector_for, places):
+                only = connector.only_format
+                if only and only != given and (len(places) == 1 or given not in formats):
+                    raise UsageError(f"{connector.noun} is written as {only}, and not as {given}")
             if given not in formats:
                 raise UsageError(f"no place would be written as {given}, since each has a suffix")
     if is_coin is None:

@@ -1,0 +1,1 @@
+"""Tables and outputs in Kafka topics."""
