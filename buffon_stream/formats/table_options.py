@@ -13,6 +13,7 @@ from buffon_stream.errors import InputFormatError, UsageError, choose_from
 from buffon_stream.formats.compression import split_suffix
 from buffon_stream.formats.file_formats import BY_NAME, READ_FORMATS
 
+SAMPLES_IN_ENTRIES = ("text", "packed", "npy")  # formats that only a Redis stream's table has
 QUOTINGS = ("standard", "none")
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}
 _FORMAT_OPTIONS = ("separator", "decimal", "encoding", "header", "quoting", "sheet")
@@ -86,7 +87,8 @@ class TableSpec:
             raise UsageError("a table has either a path or a command")
         if self.path is None and (isinstance(self.command, str) or not self.command):
             raise UsageError('a command is a list of words, such as ["./export", "--csv"]')
-        if self.format is not None:
+        is_redis = str(self.path).lower().startswith(("redis://", "rediss://"))
+        if self.format is not None and not (is_redis and self.format in SAMPLES_IN_ENTRIES):
             choose_from("the format of a table", self.format, READ_FORMATS)
             self.check_options(self.format)
         if self.separator is not None:

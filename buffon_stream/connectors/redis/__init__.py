@@ -1,1 +1,1 @@
-"""Outputs in Redis streams."""
+"""Writing and reading Redis streams."""

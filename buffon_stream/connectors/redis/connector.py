@@ -4,11 +4,16 @@ from __future__ import annotations
 
 import dataclasses
 import re
+from typing import TYPE_CHECKING
 
 from buffon_stream.connectors.connector import Connector, Destination
-from buffon_stream.connectors.redis.redis_addresses import RedisAddress
+from buffon_stream.connectors.redis.redis_addresses import DEFAULT_GROUP, RedisAddress
 from buffon_stream.errors import UsageError
 from buffon_stream.sinks.protocol import Column, Sink
+
+if TYPE_CHECKING:
+    from buffon_stream.formats.table_options import TableSpec
+    from buffon_stream.sources.tables.table_source import TableSource
 
 
 class Redis(Connector):
@@ -27,10 +32,16 @@ class Redis(Connector):
     def stored_address(self, address: str) -> str:
         """Leave out the server as well as the password, since a server may move."""
         parts = RedisAddress.of(address)
-        return f"redis:///{parts.database}?stream={parts.key}"
+        group = "" if parts.group in (None, DEFAULT_GROUP) else f"&group={parts.group}"
+        return f"redis:///{parts.database}?stream={parts.key}{group}"
 
     def sink(self, destination: Destination, column: Column) -> Sink:
         from buffon_stream.connectors.redis.redis_sink import RedisSink
 
         column = dataclasses.replace(column, batch=None)  # each entry is a whole file
         return RedisSink(destination.to, column, destination.backlog)
+
+    def table_source(self, spec: TableSpec) -> TableSource:
+        from buffon_stream.connectors.redis.redis_source import RedisSource
+
+        return RedisSource(spec)

@@ -9,6 +9,7 @@ from urllib.parse import parse_qsl, quote, unquote, urlsplit
 
 from buffon_stream.errors import UsageError
 
+DEFAULT_GROUP = "buffon"
 _FORM = "Write redis://HOST:PORT/DB?stream=KEY"
 _ANY_BYTES = "surrogateescape"  # %FF is a byte to Redis, although it is not UTF-8
 
@@ -23,6 +24,7 @@ class RedisAddress:
     key: str
     has_tls: bool
     backlog: int | None
+    group: str | None
     user: str | None
     password: str | None = field(repr=False)
 
@@ -49,8 +51,13 @@ class RedisAddress:
                 "In a password, write / as %2F and ? as %3F"
             ) from None
         query = dict(pairs)
-        if len(query) < len(pairs) or query.keys() - {"stream", "backlog"}:
-            raise UsageError(f"a Redis address takes only stream and backlog, once each. {_FORM}")
+        if len(query) < len(pairs) or query.keys() - {"stream", "backlog", "group"}:
+            raise UsageError(
+                "a Redis address takes only stream and backlog, or for reading stream and group, "
+                f"once each. {_FORM}"
+            )
+        if query.get("group") == "":
+            raise UsageError("the group in a Redis address needs a name")
         if not query.get("stream"):
             raise UsageError(f"the Redis address names no stream. {_FORM}")
         if not re.fullmatch(r"[0-9]{1,18}", query.get("backlog", "1")):
@@ -63,6 +70,7 @@ class RedisAddress:
             query["stream"],
             parts.scheme == "rediss",
             int(query["backlog"]) if "backlog" in query else None,
+            query.get("group"),
             unquote(parts.username or "", errors=_ANY_BYTES) or None,
             password or os.environ.get("BUFFON_REDIS_PASSWORD") or None,
         )

@@ -27,14 +27,14 @@ class Unavailable(Exception):
     """A try failed, and a later one may not. The text names no host, since /healthz shows it."""
 
 
-def explain_failure(error: Exception, address: RedisAddress, script: str) -> Exception:
+def explain_failure(error: Exception, address: RedisAddress, verb: str, script: str) -> Exception:
     """Return the error to raise in place of one from coredis. `script` is the Lua that we run."""
     kinds = import_extra("coredis", "redis").exceptions
     cause = _first_cause(error)
     text, command = _unwrapped(reason(cause), script)
     code = text.partition(" ")[0]
     if isinstance(cause, kinds.WrongTypeError) or code == "WRONGTYPE":
-        return UsageError(f"cannot write {address}: that key holds something else")
+        return UsageError(f"cannot {verb} {address}: that key holds something else")
     if isinstance(cause, kinds.AuthenticationRequiredError):
         text = "Redis needs a password. Set BUFFON_REDIS_PASSWORD"
     elif isinstance(cause, kinds.AuthenticationError):
@@ -56,7 +56,7 @@ def explain_failure(error: Exception, address: RedisAddress, script: str) -> Exc
         text = f"this user has no permissions to run the {command.lower()!r} command"
     elif address.password:  # these are the server's own words, which might repeat it
         text = text.replace(address.password, "***")
-    return RunError(f"cannot write {address}: {text}")
+    return RunError(f"cannot {verb} {address}: {text}")
 
 
 def _first_cause(error: BaseException) -> BaseException:

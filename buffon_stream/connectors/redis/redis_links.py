@@ -8,19 +8,13 @@ saw last, so a step that is repeated after a lost reply adds nothing.
 
 from __future__ import annotations
 
-import os
-import ssl
-from types import SimpleNamespace
-from typing import Any, NamedTuple
-
-import trio
+from typing import NamedTuple
 
 from buffon_stream.connectors.redis.redis_addresses import RedisAddress
-from buffon_stream.connectors.redis.redis_errors import explain_failure
-from buffon_stream.errors import RunError, UsageError, import_extra, reason
+from buffon_stream.connectors.redis.redis_connections import Connection, as_bytes
+from buffon_stream.errors import RunError
 
 _REPLY_SECONDS = 10
-_GRACE = 0.5  # seconds that a stop waits to learn whether the entry in hand arrived
 _STEP = """
 local key, expected, replace, id = KEYS[1], ARGV[1], ARGV[2], ARGV[3]
 local function named(list)
@@ -76,43 +70,12 @@ class Eviction(NamedTuple):
     has_evicted: bool  # whether this policy has dropped keys like ours, which have no expiry
 
 
-def _as_bytes(text: str | None) -> bytes | None:
-    """Return the bytes that were typed. To Redis, names and passwords need not be UTF-8."""
-    return None if text is None else text.encode("utf-8", "surrogateescape")
-
-
-def _tls_context() -> ssl.SSLContext:
-    """Make the TLS settings from the files that the environment names."""
-    # Left to itself, OpenSSL would read this file and trust the system's folder as well.
-    authorities = os.environ.get("SSL_CERT_FILE") or None
-    try:
-        context = ssl.create_default_context(cafile=authorities)
-    except OSError as error:
-        raise UsageError(
-            f"SSL_CERT_FILE must name a PEM file of the authorities to trust, and "
-            f"{authorities} gives: {reason(error)}"
-        ) from None
-    if path := os.environ.get("BUFFON_REDIS_CERT"):
-        try:
-            context.load_cert_chain(path, password="")
-        except OSError as error:
-            raise UsageError(
-                f"BUFFON_REDIS_CERT must name a PEM file with a certificate and its key, and "
-                f"{path} gives: {reason(error)}"
-            ) from None
-    return context
-
-
-class Link:
-    """Holds one bare connection, since coredis's client would repeat commands unseen."""
+class Link(Connection):
+    """The connection of a stream's writer."""
 
     def __init__(self, address: RedisAddress) -> None:
-        self._coredis = import_extra("coredis", "redis")
-        self._address = address
-        self._key = _as_bytes(address.key)
-        self._tls = _tls_context() if address.has_tls else None
-        self._connection: Any = None
-        self._scope = trio.CancelScope()
+        super().__init__(address, "write", _STEP, _REPLY_SECONDS)
+        self._key = as_bytes(address.key)
 
     async def step(self, seen: View, entry: Entry | None, writer: int, replace: bool) -> View:
         """Add the entry if the stream ends as it was last seen to, and look at the stream.
@@ -123,7 +86,7 @@ class Link:
         if entry:
             arguments += [f"{entry.end}-{writer}", entry.offset, entry.end - entry.offset]
             arguments.append(entry.data)
-        reply = await self._ask(b"EVAL", _STEP, 1, self._key, *arguments)
+        reply = await self.ask(b"EVAL", _STEP, 1, self._key, *arguments)
         added, last, length, first, delivered = reply
         end, last_writer = map(int, last.split(b"-"))
         slowest = min((int(each.split(b"-")[0]) for each in delivered), default=0)
@@ -132,13 +95,13 @@ class Link:
 
     async def entries_back_from(self, end: int, most: int) -> list[Entry]:
         """Read at most so many entries, newest first, from the one that ends at `end`."""
-        reply = await self._ask(b"XREVRANGE", self._key, end, "-", "COUNT", most)
+        reply = await self.ask(b"XREVRANGE", self._key, end, "-", "COUNT", most)
         return [Entry(int(f[1]), int(f[1]) + int(f[3]), f[5]) for _, f in reply]
 
     async def eviction(self) -> Eviction | None:
         """Ask whether Redis has been dropping keys to free memory. None if it will not say."""
         try:
-            reply = await self._ask(b"INFO")
+            reply = await self.ask(b"INFO")
         except RunError:  # the user may lack the permission, or the server the command
             return None
         lines = reply.decode(errors="replace").splitlines()
@@ -146,52 +109,3 @@ class Link:
         if (policy := facts.get("maxmemory_policy")) is None:
             return None
         return Eviction(policy, policy.startswith("allkeys") and facts.get("evicted_keys") != "0")
-
-    async def _connect(self) -> None:
-        address, connections = self._address, self._coredis.connection
-        connection = connections.TCPConnection(
-            connections.TCPLocation(address.host, address.port),
-            username=_as_bytes(address.user),
-            password=_as_bytes(address.password),
-            db=address.database,
-            ssl_context=self._tls,
-            socket_keepalive=True,
-        )
-        tell, outcome = trio.open_memory_channel[Exception | None](2)
-
-        async def hold(scope: trio.CancelScope) -> None:
-            # Not through `nursery.start`, which in some versions of Trio drops an error's cause.
-            status = SimpleNamespace(started=lambda *_: tell.send_nowait(None))
-            try:
-                with scope:
-                    await connection.run(task_status=status)
-            except Exception as error:
-                tell.send_nowait(error)
-
-        # It must outlive the cancellation of its output, for the reply to the last entry.
-        self.close()
-        trio.lowlevel.spawn_system_task(hold, self._scope)
-        if error := await outcome.receive():
-            raise error
-        self._connection = connection
-
-    async def _ask(self, command: bytes, *arguments: object) -> Any:
-        """Send one command and give its reply. Any failure closes the connection."""
-        try:
-            with trio.fail_after(_REPLY_SECONDS):
-                await trio.lowlevel.checkpoint()
-                if not self._connection or not self._connection.usable:
-                    await self._connect()
-                request = self._connection.create_request(command, *arguments)
-                with trio.move_on_after(_GRACE, shield=True):
-                    return await request
-                return await request
-        except BaseException as error:
-            self.close()
-            if isinstance(error, Exception):
-                raise explain_failure(error, self._address, _STEP) from None
-            raise
-
-    def close(self) -> None:
-        self._scope.cancel()
-        self._connection, self._scope = None, trio.CancelScope()

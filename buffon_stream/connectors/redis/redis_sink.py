@@ -77,6 +77,8 @@ class RedisSink(Sink):
 
     def __init__(self, url: str, column: Column, backlog: int | None = None) -> None:
         self.address = RedisAddress.of(url)
+        if self.address.group:
+            raise UsageError("group is for reading a Redis stream. Leave it out of an output")
         given = {backlog, self.address.backlog} - {None}
         if len(given) > 1:
             raise UsageError("the backlog in the Redis address differs from the one beside it")

@@ -13,6 +13,7 @@ from msgspec import Meta, Struct, field
 
 from buffon_stream.formats.file_formats import READ_FORMATS, WRITTEN_FORMATS
 from buffon_stream.formats.sample_encoders import SAMPLE_FORMATS
+from buffon_stream.formats.table_options import SAMPLES_IN_ENTRIES
 from buffon_stream.planner import stream_versions
 from buffon_stream.sources.specs import FORMATS
 
@@ -21,6 +22,7 @@ VERSIONS = 1, 2
 # Text or a number. The reader of such a key checks its type too, and can say more about it.
 Formula: TypeAlias = str | int | float
 Quantity: TypeAlias = str | int | float
+_TABLE_FORMATS = *READ_FORMATS, *SAMPLES_IN_ENTRIES
 
 
 def _means(description: str, choices: Iterable[object] = ()) -> Meta:
@@ -79,7 +81,7 @@ class Table(Source):
     """A source of rows. How to read it is detected, unless a key says."""
 
     columns: Annotated[list[str] | None, _means("The names of its columns")] = None
-    format: Annotated[str | None, _means("The table's format", READ_FORMATS)] = None
+    format: Annotated[str | None, _means("The table's format", _TABLE_FORMATS)] = None
     separator: Annotated[str | None, _means('One character, "tab" or "space"')] = None
     decimal: Annotated[str | None, _means("The decimal mark", ".,")] = None
     encoding: Annotated[str | None, _means('Such as "utf-8", "utf-16" or "cp1252"')] = None
