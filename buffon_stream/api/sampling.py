@@ -16,6 +16,8 @@ from buffon_stream.errors import SourceEnded, UsageError, import_extra
 from buffon_stream.hints import Number, Whole
 from buffon_stream.lanes import LANES
 from buffon_stream.lanes.drivers import CHUNK
+from buffon_stream.language.syntax.parser import as_expression
+from buffon_stream.planner.coded_columns import as_codes
 from buffon_stream.runtime.kernel_runner import fresh_room
 from buffon_stream.runtime.nurseries import run_to_completion
 from buffon_stream.runtime.parallel.segment_orders import Order
@@ -80,8 +82,9 @@ def sample(
         packed: Whether to give a coin's samples eight to a byte, as `numpy.packbits` would.
 
     Returns:
-        An array of bool for a coin, and of int64 or float64 for a law. If a source ends before
-        `n`, the samples that were made are in the `samples` of the error, a SourceEnded.
+        An array of bool for a coin, of int64 or float64 for a law, and of strings for text. If a
+        source ends before `n`, the samples that were made are in the `samples` of the error, a
+        SourceEnded.
 
     Example:
         >>> bs.sample("poisson(3)", 10, seed=1).dtype
@@ -89,7 +92,15 @@ def sample(
         >>> bs.sample("1 - x", inputs={"x": [1, 0, 0]}).tolist()
         [False, True, True]
     """
-    return collected(Request.of(expr, n, settings), packed)
+    may_be_text = not isinstance(expr, str) or "cond" in expr or "one_of" in expr
+    if not (may_be_text and (coded := as_codes(as_expression(expr)))):
+        return collected(Request.of(expr, n, settings), packed)
+    codes, words = coded
+    try:
+        return words.take(collected(Request.of(codes, n, settings), packed))
+    except SourceEnded as error:
+        error.samples = None if error.samples is None else words.take(error.samples)
+        raise
 
 
 def collected(request: Request, packed: bool = False) -> NDArray[Any]:

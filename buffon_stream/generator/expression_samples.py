@@ -45,6 +45,7 @@ from buffon_stream.laws.samplers.exact_weights import stacked
 from buffon_stream.laws.samplers.sampler import Reals
 from buffon_stream.operations.law_names import LAWS
 from buffon_stream.operations.terms import Dtype, widest
+from buffon_stream.planner.coded_columns import as_codes
 from buffon_stream.planner.given_numbers import GivenNumbers, as_typed, common_column_type
 from buffon_stream.planner.scope import CONSTANTS, check_calls
 from buffon_stream.planner.stream_versions import for_stream
@@ -65,9 +66,15 @@ def _parsed(expr: str | Expression) -> Expression:
     return whole
 
 
+_as_codes = lru_cache(256)(as_codes)
+
+
 def sample(engine: Engine, expr: str | Expression, size: Any, values: dict[str, Any]) -> Any:
     """Check the arguments of `Generator.sample`, and draw its result."""
     names = names_in(whole := _parsed(expr if isinstance(expr, str) else expression(expr)))
+    if coded := _as_codes(whole):
+        words = coded[1].take(sample(engine, coded[0], size, values))
+        return words if isinstance(words, np.ndarray) else str(words)
     if size is None and "size" not in names:
         size = values.pop("size", None)
     for name in sorted(values.keys() - names):

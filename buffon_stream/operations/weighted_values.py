@@ -16,9 +16,11 @@ from buffon_stream.laws.kernels import integer_laws
 from buffon_stream.machines.known_coins import coin
 from buffon_stream.operations import building
 from buffon_stream.operations.building import constant
+from buffon_stream.operations.operation_nodes import task_of
 from buffon_stream.operations.terms import Known, Task, Term
 
 _WIDEST_GRID = 4096  # points, unless there are even more values
+_LARGEST_PART = 500  # steps, beyond which a part of the list becomes a task
 
 
 def _is_in_first(weights: Sequence[Term], count: int, is_whole_list: bool) -> Term:
@@ -42,7 +44,11 @@ def _by_halves(values: Sequence[Term], weights: Sequence[Term], is_whole_list: b
     half = (len(values) + 1) // 2
     first = _by_halves(values[:half], weights[:half], False)
     second = _by_halves(values[half:], weights[half:], False) if values[half:] else first
-    return building.chosen(_is_in_first(weights, half, is_whole_list), first, second)
+    picked = building.chosen(_is_in_first(weights, half, is_whole_list), first, second)
+    if picked.size > _LARGEST_PART and picked.is_always_whole and not picked.columns:
+        picked.text = "a part of one_of"
+        return Task(task_of(picked))
+    return picked
 
 
 def _from_one_index(values: Sequence[Fraction], weights: Sequence[Form]) -> Term | None:
@@ -80,8 +86,13 @@ def one_of(values: Sequence[Term], weights: Sequence[Term] | None) -> Term:
     values, weights = [values[n] for n in places], [weights[n] for n in places]
     numbers = [value.rational for value in values if value.rational is not None]
     forms = [weight.form for weight in weights if isinstance(weight, Known)]
-    if len(numbers) == len(forms) == len(values) and (quick := _from_one_index(numbers, forms)):
-        return quick
+    if len(numbers) == len(forms) == len(values):
+        if quick := _from_one_index(numbers, forms):
+            return quick
+        scale = math.lcm(*(number.denominator for number in numbers))
+        if scale > 1 and max(map(abs, numbers)) * scale < 1 << 62:  # channels carry only integers
+            units = _by_halves([constant(number * scale) for number in numbers], weights)
+            return building.product([units], [constant(scale)])
     picked = _by_halves(values, weights)
     # The result is a law, also where its values are coins or there is only one.
     if not picked.is_random:

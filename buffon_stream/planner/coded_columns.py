@@ -1,4 +1,4 @@
-"""Turns a batch's text and timestamps into the numbers that formulas work on, and back again."""
+"""Turns text and timestamps into the numbers that formulas work on, and back again."""
 
 from __future__ import annotations
 
@@ -7,9 +7,27 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from buffon_stream.blocks.rows import TIMESTAMP, Cells, Words, column_of
-from buffon_stream.language.meaning.text_values import FIRST_CODE, Sort
+from buffon_stream.language.expressions import Expression
+from buffon_stream.language.meaning.text_values import FIRST_CODE, Coder, Sort
+from buffon_stream.language.syntax.recursion_limit import planning
+from buffon_stream.planner.scope import Scope
+
+
+def as_codes(whole: Expression) -> tuple[Expression, NDArray[np.str_]] | None:
+    """Rewrite a formula that picks words as one that picks places in an array of them.
+
+    It gives None for any other, and for bare text, which is likely a formula in needless quotes.
+    """
+    if whole.kind != "call" or whole.value not in ("cond", "one_of"):
+        return None
+    coder = Coder(Scope().is_users_machine)
+    with planning():
+        if coder.sort(whole) is not Sort.TEXT:
+            return None
+        return coder.coded(whole, Sort.TEXT), np.array([*[""] * FIRST_CODE, *coder.codes])
 
 
 @dataclass(frozen=True)

@@ -202,6 +202,12 @@ def table(
     return Changed(batch, kept, made, unjudged, rejected)
 
 
+def _refuse_unknown_names(scope: Scope, whole: Expression) -> None:
+    for part, bound in whole.parts():
+        if part.kind == "name" and part.value not in bound:
+            scope.value(part)
+
+
 def _coin_for_keep(scope: Scope, whole: Expression) -> Node:
     with planning(), at(whole):
         return task_of(with_text(as_toss(scope, whole), whole))
@@ -262,7 +268,11 @@ def table_machine(
         whole = row_clocks.with_clock_columns(scope, source, names)
         read = {each: coder.sorts[each] for each in whole.names() if each in coder.sorts}
         with planning():
-            whole = coder.number(whole) if name is None else coder.column(name, whole)
+            try:
+                whole = coder.number(whole) if name is None else coder.column(name, whole)
+            except ExpressionError:
+                _refuse_unknown_names(scope.with_columns(names), whole)  # the likelier mistake
+                raise
         texts = sorted({each for each in whole.names() if column_of(each) != each})
         return scope.with_columns([*names, *texts]), whole, Coding(coder.codes, read)
 

@@ -26,6 +26,7 @@ from buffon_stream.session.stage_columns import StageColumns
 pytestmark = pytest.mark.usefixtures("here")
 WORDS = ["007", "1e5", "true", "", "=1+1", "a,b\tc", 'say "x"', "two\nlines", "é✓😀", " ", "NA"]
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+PRICES = [(n**3 + 1) / 100 for n in range(340)]
 FRAMES = [dict, pd.DataFrame, pl.DataFrame, pa.table]
 
 
@@ -168,6 +169,7 @@ def test_a_time_beyond_the_calendar_is_an_error_or_is_skipped():
         ('"a" + 1', "a number or a coin is needed"),
         ("normal(w)", "which is text"),
         ('c < "a"', "text has no order"),
+        ('cc == "a"', "unknown name 'cc'"),
         ("w == 1", "only be compared with text"),
         ('one_of(["a", 1])', "of one kind"),
         ('cond(flip, "a", timestamp(1))', "of one kind"),
@@ -190,11 +192,12 @@ def test_mistakes_are_refused_at_planning(formula, message):
         ('one_of(["a", "b", "a", "c"], [1, pi, 2, 0])', {"a": 3, "b": np.pi}),
         (f"one_of({[f'w{n}' for n in range(500)]})", {f"w{n}": 1 for n in range(500)}),
         ("one_of([0.25, 0.5, 1.5], [1, 2, 3])", {0.25: 1, 0.5: 2, 1.5: 3}),
+        (f"one_of({PRICES})", dict.fromkeys(PRICES, 1)),
         ("one_of([e, 7, uniform(2), 1/3], [1, e, 2, 1])", {np.e: 1, 7: np.e, 0: 1, 1: 1, 1 / 3: 1}),
         ('one_of(["a", "b", "c", "d"], [k, 1, 0*k, k*k])', {"a": 3, "b": 1, "d": 9}),
         ("truncated(one_of([1, 2, 9], [1, 2, 4]) + k, 0, 6)", {4: 1, 5: 2}),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_one_of_follows_its_weights(formula, weights):
     counts = Counter(bs.apply({"k": [3] * 10_000}, set={"x": formula}, seed=1)["x"].tolist())
@@ -217,3 +220,15 @@ def test_outside_a_table():
     assert rng.sample("one_of([k, 7], [k, 0])", k=[1, 2]).tolist() == [1, 2]
     assert rng.sample("timestamp(k)", k=[1.0000004, 2.5]).tolist() == [1, 2.5]
     assert bs.sample(bs.one_of(["a"]) == "a", 2).tolist() == [True, True]
+
+
+def test_samples_are_words_and_never_codes():
+    formula, rng = 'cond(x, "yes", "no")', bs.default_rng(1)
+    assert bs.sample(formula, inputs={"x": [1, 0]}).tolist() == ["yes", "no"]
+    with pytest.raises(bs.SourceEnded) as ended:
+        bs.sample(formula, 5, inputs={"x": [0]})
+    assert ended.value.samples.tolist() == ["no"]
+    assert rng.sample(formula, x=[0, 1]).tolist() == ["no", "yes"]
+    assert rng.sample(formula, x=1) == "yes"
+    assert set(rng.sample(bs.one_of(["a", "007"]), 5000)) == {"a", "007"}
+    assert "with set" in str(buffon_here("sample", 'one_of(["a"])', "-n", 1, status=2).stderr)
