@@ -133,7 +133,7 @@ class EntryList:
         """Return each entry's weight, with NaN for a missing one."""
         assert self.weight
         weights: list[float] = []
-        for values, missing in (batch.numbers(self.weight) for batch in self._batches):
+        for values, missing, _ in (batch.numbers(self.weight) for batch in self._batches):
             weights += np.where(False if missing is None else missing, np.nan, values).tolist()
         return weights
 
