@@ -174,6 +174,32 @@ def test_every_partition_has_the_dtypes_of_meta():
         bs.apply(lazy_frame([whole, whole.assign(n=0.25)]), {"n": "2*n"}).compute()
 
 
+def test_text_and_timestamps_have_one_dtype_and_stay_with_their_rows():
+    whole = pd.DataFrame({"land": ["DE", "US", "FR"], "s": [0, 86400, 1.5]})
+    gaps = pd.DataFrame({"land": [None], "s": [np.nan]})
+    sets = {"far": 'cond(land == "US", "yes", land)', "at": "timestamp(s)", "k": 'one_of(["a"])'}
+    lazy = bs.apply(lazy_frame([whole, gaps, whole[:0]]), sets)
+    for frame in (lazy, *partitions(lazy)):
+        assert list(map(str, frame.dtypes))[2:] == ["string", "datetime64[us, UTC]", "string"]
+    new = lazy.compute()
+    assert new.far.tolist() == ["DE", "yes", "FR", pd.NA] and new.k.tolist() == ["a"] * 4
+    assert new["at"].iloc[1] == pd.Timestamp("1970-01-02", tz="UTC") and new["at"].iloc[3] is pd.NaT
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"set": {"user.age": "poisson(3)"}},
+        {"set": {"cart": {"items": "poisson(3)"}}},
+        {"where": "user.age > 1"},
+        {"drop": "user.age"},
+    ],
+)
+def test_nested_fields_are_refused_at_the_call(arguments):
+    with pytest.raises(bs.UsageError, match="is a nested field"):
+        bs.apply(lazy_frame([pd.DataFrame({"user": [{"age": 3}]})]), **arguments)
+
+
 def test_keep_where_drop_and_the_index():
     rows = people().set_index("id")
     table = dd.from_pandas(rows, 4)

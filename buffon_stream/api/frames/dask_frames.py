@@ -26,6 +26,7 @@ from buffon_stream.api.frames.row_fingerprints import order_and_digest
 from buffon_stream.api.keywords import ApplySettings, Sets
 from buffon_stream.api.requests import OUTPUT_NAME
 from buffon_stream.errors import RunError, UsageError, import_extra, log
+from buffon_stream.field_paths import FieldPath
 from buffon_stream.graph.nodes import Node
 from buffon_stream.locks import ForkSafeLock
 from buffon_stream.planner.row_clocks import ROW, TIME, clock_calls
@@ -76,7 +77,7 @@ class _Planned(Application):
         super().__init__(None, settings)
         self._plan = plan
 
-    def plan(self, names: Sequence[str], warn: object = None) -> tuple[Changes, Node]:
+    def plan(self, names: Sequence[str]) -> tuple[Changes, Node]:
         return self._plan
 
     def changed(self, frame: Frame, log_filter: Callable[[logging.LogRecord], bool]) -> Any:
@@ -172,12 +173,26 @@ def _with_unknown_categories(meta: Any) -> Any:
     return utilities.clear_known_categories(meta, columns, index=is_cut(meta.index.dtype))
 
 
+def _refuse_nested(changes: Changes, columns: Sequence[str]) -> None:
+    """Refuse the names of nested fields, which an empty frame of objects cannot show."""
+    read = (name for formula in changes.formulas for name in formula.names())
+    parents = tuple(f"{column.casefold()}." for column in columns)
+    for name in (*changes.changed_names, *read):
+        is_nested = isinstance(name, FieldPath) or name.casefold().startswith(parents)
+        if is_nested and name not in columns:
+            raise UsageError(
+                f"{name!r} is a nested field, and in a Dask frame formulas work only on columns. "
+                "Make it a column of its own first"
+            )
+
+
 def _release(meta: Any, sets: Sets | None, settings: ApplySettings) -> tuple[_Release, Any]:
     """Check and plan a call, and draw its key. Also give the empty frame of its result."""
     for name, value in settings.items():
         if name in _REFUSED and value and value != _HARMLESS.get(name):
             raise UsageError(f"{name}= cannot go with a Dask frame: {_REFUSED[name]}")
     application, frame, logged = Application(sets, settings), MetaFrame(meta), set[str]()
+    _refuse_nested(application.changes, frame.names)
     changes, root = plan = application.plan(frame.names)
     for call in sorted(clock_calls(Scope(), changes.formulas)):
         raise UsageError(

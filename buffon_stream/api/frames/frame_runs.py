@@ -17,11 +17,10 @@ from buffon_stream.api.requests import OUTPUT_NAME, Setup
 from buffon_stream.api.stream_readers import Deliver, Stream
 from buffon_stream.blocks.rows import Batch, Changed
 from buffon_stream.errors import UsageError
-from buffon_stream.field_paths import paths_among
 from buffon_stream.graph.nodes import Node
 from buffon_stream.language.expressions import Expression, expression
 from buffon_stream.language.syntax.parser import parse
-from buffon_stream.planner.scope import Scope, issue_warning
+from buffon_stream.planner.scope import Scope
 from buffon_stream.planner.table_graphs import columns_read
 from buffon_stream.runtime.nurseries import call_user
 from buffon_stream.runtime.segments import Output
@@ -61,21 +60,16 @@ class Application:
 
     def __init__(self, sets: Sets | None, settings: ApplySettings) -> None:
         given = with_defaults(settings, ApplySettings)
-        self._changes = _changes(sets, given.pop("keep"), given.pop("drop"), given.pop("where"))
+        self.changes = _changes(sets, given.pop("keep"), given.pop("drop"), given.pop("where"))
         self.setup = Setup.of(given)
 
     def stream(self, pull: Pull) -> AbstractAsyncContextManager[Stream[Any]]:
         return Stream(partial(self.run, pull), lambda batch: batch).running()
 
-    def plan(
-        self, names: Sequence[str], warn: Callable[[str], None] = issue_warning
-    ) -> tuple[Changes, Node]:
+    def plan(self, names: Sequence[str]) -> tuple[Changes, Node]:
         """Match the changes to a table's columns, and plan their graph."""
-        for path in paths_among(self._changes.set_names):
-            if path not in names:
-                raise UsageError(f"{path!r} is nested. In a Dask frame, only columns can be set")
-        scope = Scope(*self.setup.names, warn)
-        changes = self._changes.matched_to(scope, names)
+        scope = Scope(*self.setup.names)
+        changes = self.changes.matched_to(scope, names)
         return changes, changes.machine(scope, OUTPUT_NAME, names)
 
     async def run_on(self, table: Any) -> Any:
@@ -95,9 +89,9 @@ class Application:
         except StopAsyncIteration:
             return
         nested = None
-        if may_be_nested(self._changes, first.names):
+        if may_be_nested(self.changes, first.names):
             scope = Scope(*self.setup.names)
-            nested = NestedRun(self._changes, scope, table, first.names)
+            nested = NestedRun(self.changes, scope, table, first.names)
             changes = nested.changes
             root = changes.machine(scope, OUTPUT_NAME, nested.readable)
         else:
