@@ -243,7 +243,7 @@ class JsonLines(Encoder):
         self._results = [name for name in shape.set_names if name not in shape.dropped]
         # A field of a column that passes through is written as a part of that column.
         self._inner = [p for p in shape.set_fields if p.steps[0] in shape.changed_parents]
-        nested = {path: path for path in shape.set_fields}
+        nested: dict[str, str] = {path: path for path in shape.set_fields}
         outer = [nested.get(name, name) for name in shape.columns if name not in self._inner]
         self._columns, self._pieces = ([], []) if shape.layout.is_keyed else _frame(outer)
 

@@ -67,3 +67,8 @@ def test_pandas_reads_a_changed_table_of_arrow():
     frame = KINDS["pandas with structs"]({"user": USERS})
     result = bs.apply(pa.Table.from_pandas(frame), {"user.age": "2"}, drop="user.name").to_pandas()
     assert list(result) == ["user"] and result["user"][0] == {"age": 2, "geo": {"lat": 51.5}}
+
+
+def test_a_field_may_be_text(table):
+    result = bs.apply(table, {"user.name": 'cond(user.name == "Ann", "A", "B")'})
+    assert [user["name"] for user in lists(result)["user"]] == ["A", None, "B"]

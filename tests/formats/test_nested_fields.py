@@ -243,3 +243,37 @@ def test_the_spool_has_no_raw_field_and_is_written_the_same(table, format, kept)
         return encoder.encode(rows) + encoder.finish(True)
 
     assert written(unpacked(data)) == written(block)
+
+
+def test_a_listed_object_keeps_its_other_fields():
+    Path("l.jsonl").write_text('{"u":{"geo":{"lat":1,"lon":2}},"a":{"b": 3},"a.b":4}\n')
+    run("""
+        [tables.t]
+        path = "l.jsonl"
+        columns = ["u.geo", "a", "a.b"]
+        [outputs.o]
+        table = "t"
+        set.u.geo.lat = "u.geo.lat + 8"
+        to = ["o.csv", "o.parquet"]
+    """)
+    assert Path("o.csv").read_text().splitlines()[1] == '"{""lon"":2}","{""b"": 3}",4,9'
+    expected = {"u": {"geo": {"lat": 9, "lon": 2}}, "a": '{"b": 3}', "a.b": 4}
+    assert pq.read_table("o.parquet").to_pylist() == [expected]
+
+
+def test_a_run_resumes_only_with_the_same_nesting():
+    pipeline = '[outputs.o]\nset.a.b = "2"\ncount = 2\nto = "o.parquet"\n'
+    run(pipeline)
+    Path("p.toml").write_text("version = 2\n" + pipeline.replace("a.b", '"a.b"'))
+    assert "resume" in buffon_here("run", "p.toml", "--resume", status=2).stderr
+    Path("p.toml").write_text("version = 2\n" + pipeline.replace("= 2", "= 3"))
+    buffon_here("run", "p.toml", "--resume")
+    assert pq.read_table("o.parquet").to_pylist() == [{"a": {"b": 2}}] * 3
+
+
+@pytest.mark.parametrize("table", ["t.jsonl", "t.parquet"])
+def test_a_field_may_be_text(table):
+    sets = "--set", 'user.name = cond(user.name == "Ann", "A", "B")', "--where", "id == 1"
+    applied(table, *sets, "--set", "log.at = timestamp(0)", "-o", "o.parquet")
+    (row,) = pq.read_table("o.parquet").to_pylist()
+    assert (row["user"]["name"], row["log"]["at"].year) == ("A", 1970)

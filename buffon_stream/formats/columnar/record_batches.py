@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from buffon_stream.blocks.rows import Changed
-from buffon_stream.field_paths import FieldPath
+from buffon_stream.field_paths import FieldPath, is_inside, steps_of
 from buffon_stream.formats.batches import ArrowBatch, JsonBatch, TextBatch
 from buffon_stream.formats.cell_text import (
     json_cells,
@@ -132,7 +132,6 @@ class ArrowRows:
         roots = {path.steps[0] for path in shape.set_fields}
         listed = [path for path in shape.listed_fields if path.steps[0] in roots]
         self._nested: dict[str, FieldPath] = {path: path for path in (*listed, *shape.set_fields)}
-        self._structs = roots  # the columns that those go into
         if (known := shape.layout.schema) is not None:
             hidden = {*shape.set_names, *shape.dropped}
             for name, field in zip(shape.names, known, strict=True):
@@ -200,14 +199,19 @@ class ArrowRows:
         elif isinstance(batch, TextBatch):
             column = _of_text(batch, self._shape.places[name])
             column = column if block.kept is None else taken(column, rows)
-        elif name in self._structs and isinstance(batch, JsonBatch):
-            paths = [path.steps for path in self._nested.values()]
-            opens = {steps[:depth] for steps in paths for depth in range(len(steps))}
+        elif isinstance(batch, JsonBatch) and (opens := self._objects_to_open(name)):
             opened = OpenedRecords(only_kept(batch.records, block))
             column = struct_of_objects(opened, (name,), opens, _of_json)
         else:
             column = _of_json(json_cells(block, name, self._shape.places[name]))
         return pa.field(name, column.type), column
+
+    def _objects_to_open(self, name: str) -> set[tuple[str, ...]]:
+        """Give the keys of each object in a column that is to hold a nested field."""
+        parent = self._nested.get(name, name)
+        start = len(steps_of(parent))
+        inner = [path.steps[start:] for path in self._nested.values() if is_inside(path, parent)]
+        return {(name, *steps[:depth]) for steps in inner for depth in range(len(steps))}
 
     def _absent_keys(self, block: Changed) -> set[str]:
         """Find the columns that no JSON record of a block has. Looking up each cell is slow."""

@@ -46,7 +46,7 @@ class OpenedRecords:
     def _alone(self, steps: Steps, row: int, text: msgspec.Raw) -> Object | None:
         try:
             try:
-                return _object(text)  # type: ignore[no-any-return]
+                return _object(text)
             except msgspec.DecodeError:  # such as for Python's NaN
                 return None if bytes(text) == b"NaN" else lenient_record(bytes(text).decode())
         except _NO_OBJECT:
@@ -135,19 +135,20 @@ def flat_records(
 ) -> list[Record]:
     """Copy records for an output with fixed columns, in which each `lifted` field has its own.
 
-    A parent that is none of the `columns` is left out if that leaves it with no value.
+    A parent that is none of the `columns` loses those fields, and is left out if no value is left.
     """
     copies: list[Object] = [record.copy() for record in records]
-    # Each field is read before any is taken out, as one may lie inside another.
-    if lifted:
-        copies = flat_records(copies, set[str]().union(*copies), removed, (), blanked)
-    texts = [OpenedRecords(copies).texts(path, None) for path in lifted]
+    if lifted:  # what must not go out is taken first, as it may lie inside a lifted field
+        copies = flat_records(records, set[str]().union(*records), removed, (), blanked)
+    reading = OpenedRecords(copies)
+    texts = [reading.texts(path, None) for path in lifted]
+    removed = [*removed, *(path for path in lifted if path.steps[0] not in columns)]
     opened = OpenedRecords(copies)
-    opened.remove([*removed, *lifted])
+    opened.remove(removed)
     for name in blanked:
         opened.blank(name)
     encode = msgspec.json.Encoder().encode
-    for root in {n.steps[0] for n in (*removed, *lifted, *blanked) if isinstance(n, FieldPath)}:
+    for root in {n.steps[0] for n in (*removed, *blanked) if isinstance(n, FieldPath)}:
         for record in copies:
             if root not in columns and _is_hollow(record.get(root)):
                 del record[root]

@@ -21,6 +21,7 @@ from buffon_stream import advice
 from buffon_stream.connectors.connector import Destination
 from buffon_stream.connectors.destinations import connector_for, is_address
 from buffon_stream.errors import UsageError
+from buffon_stream.field_paths import paths_among
 from buffon_stream.formats.sample_encoders import SAMPLE_FORMATS
 from buffon_stream.pipeline.recovery.checkpoints import (
     Checkpoint,
@@ -108,6 +109,7 @@ def recipe_of(pipeline: Pipeline, route: Route) -> Recipe:
         shared_as = table.name if table and not table.is_on_disk else None  # as its flow is known
         origin = [_table_facts(pipeline, table), shared_as, request.feeder]
         formulas += [request.changes.set_names, sorted(request.changes.drop)]
+        formulas += [path.steps for path in paths_among(request.changes.set_names)]
         if request.changes.start is not None:  # the pace itself is in the graph
             formulas.append(str(request.changes.start))
     return Recipe(_digest(origin), _digest(formulas))
