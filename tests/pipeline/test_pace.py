@@ -9,6 +9,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import trio
+from support.forked_runs import faulty_runs
 from support.helpers import buffon_here, write
 
 import buffon_stream as bs
@@ -80,6 +81,19 @@ def test_numbers_and_sums_go_on_after_a_resume(seed, more):
     assert column("t") == [float(START + total) for total in sums[::2]]
     if more:  # a later stage counts the rows that reach it, and sees when they were due
         assert (column("id", "b.jsonl"), column("t", "b.jsonl")) == (list(range(25)), column("t"))
+
+
+def test_sums_go_on_after_a_kill_inside_a_block():
+    """The later stage's rate puts the flow's cut inside the blocks of the first."""
+    lines = 'pace = "(row() + 1)/7"', PAST, "count = 900", *STAMPS
+    later = "[outputs.b]", 'table = "a"', 'to = "b.jsonl"', "rate = 2200", 'set.u = "time()"'
+    times = [float(START + s) for s in accumulate(Fraction((k + 1) / 7) for k in range(900))]
+    with faulty_runs() as broken:
+        for seed in 1, None:
+            path = pipeline(*lines, *later, seed=seed)
+            broken("kill", 150, "run", path, "--force")
+            buffon_here("run", path, "--resume", "--set", "outputs.b.rate=1e9")
+            assert column("t") == column("u", "b.jsonl") == times
 
 
 def test_a_seed_and_a_start_give_the_same_rows_across_a_resume():
