@@ -101,12 +101,21 @@ def test_frames_hold_text_and_times(kind):
     assert times[2] is None and (kind is dict or times[0].utcoffset() == timedelta(0))
 
 
+@pytest.mark.parametrize("kind", FRAMES)
+def test_a_frames_nested_fields_hold_text_and_times(kind):
+    sets = {"u.c": 'cond(u.c == "x", "p", u.c)', "u.t": "timestamp(1)"}
+    out = listed(bs.apply(kind({"u": [{"c": "x", "t": 0}, {"c": "y", "t": 0}]}), set=sets)["u"])
+    assert [(u["c"], pd.Timestamp(u["t"]).value) for u in out] == [("p", 10**9), ("y", 10**9)]
+
+
 def test_a_later_stage_reads_text_and_times():
     write(
         "p.toml",
         """version = 2
         entropy.seed = 1
         machines.land = 'one_of(["DE", "FR", "US"], [2, 1, 5])'
+        machines.abroad = 'land == "UK"'
+        outputs.c = { machine = "abroad", count = 2, to = "c.txt" }
         [outputs.a]
         count = 400
         set.c = "land"
@@ -121,6 +130,7 @@ def test_a_later_stage_reads_text_and_times():
     )
     buffon_here("check", "p.toml")
     buffon_here("run", "p.toml")
+    assert Path("c.txt").read_text().split() == ["0", "0"]
     rows = records("b.jsonl")
     assert {row["c"] for row in rows} == {"DE", "US"}
     for row in rows:

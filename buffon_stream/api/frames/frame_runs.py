@@ -15,7 +15,7 @@ from buffon_stream.api.frames.nested_runs import NestedRun, flat_pairs, may_be_n
 from buffon_stream.api.keywords import ApplySettings, Formula, Sets, with_defaults
 from buffon_stream.api.requests import OUTPUT_NAME, Setup
 from buffon_stream.api.stream_readers import Deliver, Stream
-from buffon_stream.blocks.rows import Batch, Changed
+from buffon_stream.blocks.rows import Batch, Changed, column_of
 from buffon_stream.errors import UsageError
 from buffon_stream.graph.nodes import Node
 from buffon_stream.language.expressions import Expression, expression
@@ -121,7 +121,7 @@ class Application:
             in_hand.require_like(first)
             in_hand.refuse_nested(hidden_copies)
             if nested:
-                in_hand = frame_of(nested.lifted(table, wanted))
+                in_hand = frame_of(nested.lifted(table, list(map(column_of, wanted))))
             return in_hand.batch(wanted, tally.rows_in)
 
         async def collect(piece: Any) -> None:

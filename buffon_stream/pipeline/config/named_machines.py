@@ -20,7 +20,12 @@ from buffon_stream.pipeline.config import schema
 from buffon_stream.pipeline.config.documents import Document, Keys
 from buffon_stream.pipeline.config.sections import read_section
 from buffon_stream.pipeline.config.user_code import require_module
-from buffon_stream.planner.row_clocks import define_for_rows, needs_a_row
+from buffon_stream.planner.row_clocks import (
+    clock_calls,
+    define_for_rows,
+    needs_a_row,
+    with_clock_columns,
+)
 from buffon_stream.planner.scope import Scope, require_free_name
 from buffon_stream.session.python_names import PythonName
 
@@ -82,10 +87,12 @@ class Machines:
 
     def plan_samples(self, formula: Expression) -> Node:
         """Plan the formula of an output of plain samples."""
+        if not clock_calls(self.scope, [formula]):
+            return self.scope.machine(with_clock_columns(self.scope, formula))
         for name in filter(self.scope.row_formulas.__contains__, formula.names()):
             raise UsageError(
-                f"{name!r} uses row() or time(), or text or a timestamp, so it has a value only in "
-                f'a row. In place of machine, write such as set.value = "{name}"'
+                f"{name!r} uses row() or time(), which have a value only in a row. In place of "
+                f'machine, write such as set.value = "{name}"'
             )
         return self.scope.machine(formula)
 
