@@ -12,6 +12,8 @@ from operator import attrgetter
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import msgspec
+import numpy as np
+from numpy.typing import NDArray
 
 from buffon_stream.errors import UsageError
 
@@ -73,6 +75,13 @@ class Given(NamedTuple):
     is_taken_up: bool
     passed: int = 0  # its first rows, which had been given before
     offset: int | None = None  # of its first row, if it is our own and each offset is a row
+    # If it stands for a whole page of ordinary entries, which saves memory: the ID of each row.
+    page: NDArray[np.uint64] | None = None
+
+    def ids(self, start: int, end: int) -> list[Id]:
+        """Give the IDs of a page's entries that lie between these rows of the table."""
+        assert self.page is not None
+        return list(map(tuple, self.page[max(start - self.start, 0) : end - self.start].tolist()))
 
 
 class Ledger:
@@ -82,6 +91,7 @@ class Ledger:
         self.rows, self.reached, self.start = start.rows, start.reached, start
         self._entries: list[Given] = []
         self._acknowledged = 0  # how many of them, from the first
+        self._acknowledged_rows = start.rows
         self._floor = start.rows  # before which no position is known
         self._lock = threading.Lock()
 
@@ -102,19 +112,30 @@ class Ledger:
                 return Position(1, rows, names, self.reached, None, taken_up)
             entry = self._entries[done]
         used, reached = entry.passed + rows - entry.start, entry.before
-        if entry.offset is not None and not entry.is_taken_up:
+        if entry.page is not None and used:
+            last = entry.ids(rows - 1, rows)[0]
+            reached, used = msgspec.structs.replace(reached, last=last), 0
+        elif entry.offset is not None and not entry.is_taken_up:
             reached = msgspec.structs.replace(reached, offset=entry.offset + used)
         return Position(1, rows, names, reached, (entry.id, used) if used else None, taken_up)
 
-    def unacknowledged(self, rows: int | None = None) -> list[Id]:
-        """Give the IDs that are not acknowledged: all, or those wholly within the first rows."""
+    def unacknowledged(self, rows: int) -> tuple[list[Id], int]:
+        """Give the IDs within the first rows that are not acknowledged, and a count to note."""
         with self._lock:
-            end = None if rows is None else bisect_right(self._entries, rows, key=_END)
-            return [entry.id for entry in self._entries[self._acknowledged : end]]
+            done = max(bisect_right(self._entries, rows, key=_END) - self._acknowledged, 0)
+            entries = self._entries[self._acknowledged : self._acknowledged + done + 1]
+            first = self._acknowledged_rows
+        ids: list[Id] = []
+        for entry in entries:
+            if entry.page is not None:
+                ids += entry.ids(first, rows)
+            elif entry.end <= rows:
+                ids.append(entry.id)
+        return ids, done
 
-    def note_acknowledged(self, entries: int) -> None:
+    def note_acknowledged(self, rows: int, count: int) -> None:
         with self._lock:
-            self._acknowledged += entries
+            self._acknowledged, self._acknowledged_rows = self._acknowledged + count, rows
 
     def forget(self, rows: int) -> None:
         """Drop the acknowledged entries that are wholly within the first rows."""

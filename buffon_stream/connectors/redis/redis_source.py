@@ -15,6 +15,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
 import msgspec
+import numpy as np
 from msgspec.structs import replace
 
 from buffon_stream.blocks.rows import Fault
@@ -66,6 +67,8 @@ class EntryBatch(JsonBatch):
     def place(self, row: int) -> str:
         number = self.lines[row] - 1
         entry = self.entries[bisect_right(self.entries, number, key=lambda each: each.end)]
+        if entry.page is not None:
+            return f"{self.label}, entry {id_text(entry.ids(number, number + 1)[0])}"
         place = f"{self.label}, entry {id_text(entry.id)}"
         if entry.passed + entry.end - entry.start == 1:
             return place
@@ -140,9 +143,9 @@ class RedisSource(BrokerSource):
                 self._acknowledge_given(self._seat.ask, reached.inside)
 
     def _acknowledge_given(self, ask: Ask, inside: tuple[Id, int] | None = None) -> None:
-        ids = self._ledger.unacknowledged(self._acknowledged)
+        ids, count = self._ledger.unacknowledged(self._acknowledged)
         _send_acknowledgement(ask, ids, inside)
-        self._ledger.note_acknowledged(len(ids))
+        self._ledger.note_acknowledged(self._acknowledged, count)
 
     def _settle(self, ask: Ask) -> None:
         """Acknowledge, once, what the run before this one had made safe."""
@@ -211,7 +214,7 @@ class RedisSource(BrokerSource):
 
     def _unseen_pages(self) -> Iterator[list[Entry]]:
         self._seat.may_have_unseen = False
-        seen = set(self._ledger.unacknowledged())
+        seen = set(self._ledger.unacknowledged(self._ledger.rows)[0])
         unseen = [each for each in _pending(self._ask) if each[0] not in seen]
         done = 0
         while asked := unseen[done : done + PAGE]:
@@ -298,9 +301,28 @@ class RedisSource(BrokerSource):
             )
         return max(used, overlap)
 
+    def _take_whole(self, page: list[Entry]) -> EntryBatch | None:
+        """Enter a page at once, if each of its entries is one good row that is new."""
+        before, start = self._ledger.reached, self._ledger.rows
+        if page[0].id <= before.last or any(
+            is_taken_up or not fields or Packet.of(id, fields) for id, fields, is_taken_up in page
+        ):
+            return None
+        try:
+            records = [record_of(entry.fields) for entry in page]
+        except BadEntry:
+            return None
+        ids, end = np.array([entry.id for entry in page], np.uint64), start + len(page)
+        given = Given(page[0].id, start, end, before, is_taken_up=False, page=ids)
+        self._ledger.add(given, replace(before, last=page[-1].id))
+        return EntryBatch(records, self.label, range(start + 1, end + 1), {}, "row", (), [given])
+
     def _entry_batches(self) -> Iterator[EntryBatch]:
         """Yield the new rows of each page. A bad entry is an empty row, with a fault."""
         for page in self._pages():
+            if batch := self._take_whole(page):
+                yield batch
+                continue
             entries: list[Given] = []
             records: list[Record] = []
             faults: list[Fault] = []
