@@ -15,6 +15,7 @@ test: .venv/installed
 # The slowest tests, which go through many machines, crashes or workers. CI runs them too.
 SWEEPS = \
 	tests/connectors/test_kafka_groups.py \
+	tests/connectors/test_redis_reading_after_kills.py \
 	tests/lanes/test_drivers.py \
 	tests/machines/test_reference.py \
 	tests/machines/test_smooth.py \

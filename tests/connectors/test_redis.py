@@ -379,7 +379,7 @@ async def test_tls(redis, monkeypatch):
 
 def test_the_example_in_the_docs(redis):
     for language in "toml", "py":
-        [text] = blocks(ROOT / "docs/redis.md", language)
+        [text, *_] = blocks(ROOT / "docs/redis.md", language)
         write(text.split()[1], text.replace("6379", str(redis.port)))
     with started("run", "sales.toml", "--resume", "--seed", 1) as process:
         words = subprocess.check_output([sys.executable, "consumer.py"], timeout=100).split()

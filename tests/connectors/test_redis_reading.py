@@ -1,13 +1,15 @@
 """A Redis stream as a table or a coin, on a real server."""
 
 import json
+import shlex
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support.helpers import buffon_here, wait_until, write
+from support.helpers import ROOT, buffon_here, wait_until, write
+from support.manual import blocks
 from support.redis_readers import add_ours, consumers, fill, lossy_proxy, numbers, pending, rows
 from support.redis_readers import reader as reader
 from support.redis_streams import SEED, in_a_file
@@ -135,6 +137,18 @@ def test_a_position_passes_over_what_is_pending_before_it(redis, reader):
     assert pending(redis) == []
 
 
+def test_pending_entries_that_were_trimmed_are_reported_once(redis, reader, caplog):
+    fill(redis, range(1, 6))
+    with reader() as source:
+        numbers(source, 5)
+        position = source.position(1)
+    redis("XTRIM", "s", "MAXLEN", 1)
+    assert numbers(source := reader(position=position), 1) == [5]
+    assert caplog.text.count("lost") == 1 and "3 entries from 2-1 to 4-1" in caplog.text
+    source.acknowledge(source.position(2))
+    assert pending(redis) == []
+
+
 def test_lost_replies_lose_and_repeat_no_row(redis, reader):
     found = []
     with lossy_proxy(redis.port) as (port, lost), reader(url=redis.url(port=port)) as source:
@@ -235,3 +249,18 @@ def test_refusals_name_their_cause_and_no_password(redis, reader):
     assert not Path("o.csv").exists()
     with pytest.raises(UsageError, match="group is for reading"):
         bs.run(write("p.toml", redis.pipeline("1/2", more="&group=g", count=1)))
+
+
+def test_the_examples_in_the_docs(redis):
+    pipeline, command = (
+        blocks(ROOT / "docs/redis.md", language)[-1].replace("6379", str(redis.port))
+        for language in ("toml", "console")
+    )
+    add = "redis.call('XADD', KEYS[1], '*', ARGV[1], math.random(0, 1))"
+    script = f"math.randomseed(1) for n = 1, ARGV[2] do {add} end"
+    redis("EVAL", script, 1, "clicks", "clicked", 20_000)
+    redis("EVAL", script, 1, "visits", "ms", 1000)
+    bs.run(write("clicks.toml", pipeline))
+    assert len(np.loadtxt("y.txt")) == 10_000
+    buffon_here(*shlex.split(command)[2:])
+    assert len(lines_of("noisy.jsonl")) == 1000

@@ -220,11 +220,25 @@ class RedisSource(BrokerSource):
         while asked := unseen[done : done + PAGE]:
             found = self._ask("fetch", *(id_text(id) for id, _ in asked)).found
             pairs = zip(asked, found, strict=False)
-            yield [Entry(id, fields, is_taken_up) for (id, is_taken_up), (_, fields) in pairs]
+            page = [Entry(id, fields, is_taken_up) for (id, is_taken_up), (_, fields) in pairs]
+            last = self._ledger.reached.last
+            self._report_deleted(
+                [e.id for e in page if not e.fields and (e.is_taken_up or e.id > last)]
+            )
+            yield page
             done += len(found)
 
     def _warn_of_loss(self, what: str) -> None:
         log.warning("%s: rows are lost, since %s", self.label, what)
+
+    def _report_deleted(self, ids: list[Id]) -> None:
+        if len(ids) == 1:
+            self._warn_of_loss(f"the entry {id_text(ids[0])} was deleted while it was pending")
+        elif ids:
+            self._warn_of_loss(
+                f"{len(ids):,} entries from {id_text(min(ids))} to {id_text(max(ids))} were "
+                "deleted while they were pending"
+            )
 
     def _report_losses(self, reply: Reply) -> None:
         """Say what was deleted unread, and follow a stream that has been set back."""
@@ -238,11 +252,7 @@ class RedisSource(BrokerSource):
             )
             is_same_stream = reached.writer in (None, newest[1])
             self._ledger.reached = replace(reached, last=newest if is_same_stream else (0, 0))
-        if deleted := reply.deleted:
-            self._warn_of_loss(
-                f"{len(deleted):,} of a dead run's pending entries have been deleted, from "
-                f"{deleted[0].decode()} to {deleted[-1].decode()}"
-            )
+        self._report_deleted(list(map(parsed_id, reply.deleted)))
         if reply.found and (delivered := parsed_id(reply.delivered)) > (0, 0):
             if reply.trimmed > 0:
                 self._warn_of_loss(
@@ -271,11 +281,8 @@ class RedisSource(BrokerSource):
                     offset = packet.offset if len(records) == packet.size else None
                     passed = self._rows_had(entry, packet, before, offset is not None)
                     records = records[passed:]
-            elif entry.is_taken_up or entry.id > before.last:
-                if entry.fields == 0:
-                    self._warn_of_loss(f"the entry {id_text(entry.id)} was deleted while pending")
-                else:
-                    records = [record_of(entry.fields)]
+            elif entry.fields and (entry.is_taken_up or entry.id > before.last):
+                records = [record_of(entry.fields)]
         except BadEntry as error:
             records, problem, offset = [{}], str(error), None
         end = start + len(records)
