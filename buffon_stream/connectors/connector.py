@@ -52,6 +52,10 @@ class Connector:
     def refuse_mistyped(self, path: str) -> None:
         """Raise UsageError if a path looks like one of this connector's addresses with a typo."""
 
+    def refuse_unreadable(self, address: str) -> None:
+        """Raise UsageError if no table could be read from an address. It must not connect."""
+        self.stored_address(address)
+
     def stored_address(self, address: str) -> str:
         """Give what a checkpoint's fingerprint covers of an address. It must hold no password."""
         return address

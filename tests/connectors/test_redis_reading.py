@@ -247,6 +247,9 @@ def test_refusals_name_their_cause_and_no_password(redis, reader):
         said = buffon_here("apply", address, "--set", "y = 1", "-o", "o.csv", status=status).stderr
         assert cause in said and "hunter" not in said
     assert not Path("o.csv").exists()
+    write("p.toml", f'inputs.x.from = "{redis.url("&backlog=5")}"\noutputs.x.to = "o.txt"')
+    done = buffon_here("check", "p.toml", status=2)
+    assert "backlog is for writing" in done.stderr + done.stdout.decode()
     with pytest.raises(UsageError, match="group is for reading"):
         bs.run(write("p.toml", redis.pipeline("1/2", more="&group=g", count=1)))
 

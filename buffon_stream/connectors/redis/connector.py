@@ -29,6 +29,10 @@ class Redis(Connector):
         if scheme and "stream=" in path.lower()[scheme.end() :]:
             raise UsageError("a Redis address must start with redis:// or rediss://")
 
+    def refuse_unreadable(self, address: str) -> None:
+        if RedisAddress.of(address).backlog is not None:
+            raise UsageError("backlog is for writing a Redis stream. Leave it out of a table")
+
     def stored_address(self, address: str) -> str:
         """Leave out the server as well as the password, since a server may move."""
         parts = RedisAddress.of(address)
@@ -44,4 +48,5 @@ class Redis(Connector):
     def table_source(self, spec: TableSpec) -> TableSource:
         from buffon_stream.connectors.redis.redis_source import RedisSource
 
+        self.refuse_unreadable(str(spec.path))
         return RedisSource(spec)

@@ -80,8 +80,6 @@ class RedisSource(BrokerSource):
 
     def __init__(self, spec: TableSpec) -> None:
         address = RedisAddress.of(str(spec.path))
-        if address.backlog is not None:
-            raise UsageError("backlog is for writing a Redis stream. Leave it out of a table")
         super().__init__(spec, str(address))
         self._seat = GroupSeat(address, lambda: self.membership.name)
         self._ledger = Ledger(Position(1, 0))

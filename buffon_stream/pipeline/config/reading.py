@@ -54,6 +54,7 @@ def _readable_address(address: str) -> str:
             f"a table cannot be read from {address.partition(':')[0]}:// addresses. "
             "Use path, or a command that prints what is there"
         )
+    connector_for(address).refuse_unreadable(address)
     return address
 
 
