@@ -10,7 +10,8 @@ A packed block is one MessagePack array, with the fields of `_Block` in their or
 
 Nothing else is in it: no dropped column, no value that was replaced, and no row that was not kept.
 Unpacking puts blanks in their places, which no writer looks at. The spool's file holds the version
-of this layout, so a change here needs a new one there.
+of this layout, so a change here needs a new one there, unless it leaves as they were all the blocks
+that an earlier release could pack.
 """
 
 from __future__ import annotations

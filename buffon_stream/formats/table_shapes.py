@@ -78,6 +78,8 @@ class TableShape:
     format: str  # TSV is "csv" with a tab
     separator: str
     compression: Compression | None
+    text_names: frozenset[str] = frozenset()  # the set columns that hold text
+    timestamp_names: frozenset[str] = frozenset()
 
     @classmethod
     def of(

@@ -37,7 +37,11 @@ class StageColumns:
         path = None if destination.to == "-" or is_address(destination.to) else destination.to
         columns = self.names, self.layout, self.set_names, self.dropped
         how = destination.format, destination.separator, destination.is_separator_optional
-        return TableShape.of(*columns, path, *how)
+        texts, times = (
+            frozenset(name for name, sort in self.sorts.items() if sort is wanted)
+            for wanted in (Sort.TEXT, Sort.TIMESTAMP)
+        )
+        return replace(TableShape.of(*columns, path, *how), text_names=texts, timestamp_names=times)
 
     @property
     def visible(self) -> list[str]:
@@ -67,7 +71,8 @@ class RowPlan:
 
     given: StageColumns
     changes: Changes  # with each name spelt as its column is
+    sorts: Mapping[str, Sort] = field(default_factory=dict, compare=False)  # of all that are set
 
     @property
     def columns(self) -> StageColumns:
-        return self.given.after(self.changes)
+        return replace(self.given.after(self.changes), sorts=self.sorts)

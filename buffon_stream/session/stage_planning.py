@@ -38,7 +38,7 @@ def plan_stage(name: str, request: TableOutput, given: StageColumns) -> Route:
     with request.blamed():
         changes, readable = given.matched(request.changes, request.scope)
         root = changes.machine(request.scope, name, readable, given.sorts)
-        plan = RowPlan(given, changes)
+        plan = RowPlan(given, changes, sorts_left(root))
 
         written = [place for place in request.destinations if isinstance(place.to, str)]
         for place in written or [Destination("-", format="csv")]:
@@ -51,7 +51,7 @@ def plan_stage(name: str, request: TableOutput, given: StageColumns) -> Route:
 def columns_left_by(route: Route) -> StageColumns:
     """Give the columns of an output. Plain samples are one column, under the output's name."""
     if route.rows:
-        return replace(route.rows.columns, sorts=sorts_left(route.output.root))
+        return route.rows.columns
     return StageColumns(set_names=(route.output.name,), sorts={route.output.name: Sort.NUMBER})
 
 

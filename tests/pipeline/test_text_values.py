@@ -62,6 +62,11 @@ def test_text_stays_text(suffix):
     assert len(applied(f"out.{suffix}", to="again.jsonl", flags=["--where", checks])) == 300
 
 
+def test_a_table_of_no_rows_has_the_types_of_text_and_times():
+    applied(write("in.csv", "k\n"), 'w = "a"', "t = timestamp(k)", to="o.parquet")
+    assert pq.read_schema("o.parquet").types[1:] == [pa.string(), pa.timestamp("us", "UTC")]
+
+
 def test_a_formula_from_another_format_is_guarded_in_csv_as_if_it_passed():
     write("in.jsonl", '{"a": "=cmd()"}\n')
     assert applied("in.jsonl", 'b = cond(a == "", "x", a)', to="o.csv")[0]["b"] == "'=cmd()"

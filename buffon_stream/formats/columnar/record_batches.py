@@ -147,7 +147,10 @@ class ArrowRows:
     def _field_of_no_rows(self, name: str) -> Any:
         if name in self._fields:
             return self._fields[name]
-        return pa.field(name, pa.float64() if name in self._shape.set_names else pa.string())
+        if name in self._shape.timestamp_names:
+            return pa.field(name, pa.timestamp("us", "UTC"))
+        is_number = name in self._shape.set_names and name not in self._shape.text_names
+        return pa.field(name, pa.float64() if is_number else pa.string())
 
     def schema_of_no_rows(self) -> Any:
         """Give the schema of an output that ended before any row could show its types."""
