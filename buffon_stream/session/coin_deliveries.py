@@ -196,6 +196,12 @@ class ColumnCoin(Sink):
         with trio.move_on_after(_LOOK_SECONDS):
             await self._news.park()
 
+    async def run_beside(self) -> None:
+        """Leave once the readers have ended, even if a live table sends no further row."""
+        while self.is_wanted or self._pieces:
+            await self._wait()
+        raise ReaderLeft
+
     async def confirm(self) -> None:
         """Wait until every toss is taken, or a resumed run would not bring the rest again."""
         self.end(is_whole=True)

@@ -92,10 +92,10 @@ def test_a_coin_uses_each_toss_of_a_long_entry_once_across_restarts(redis):
     add_ours(redis, 0, 60, np.packbits(tosses[:60]).tobytes())
     add_ours(redis, 60, 40, np.packbits(tosses[60:]).tobytes())
     coin = f'inputs.x = {{ from = "{redis.url()}", format = "packed" }}\n'
-    for count in (3, 60, 61, 99):
+    for count in (3, 60, 61, 100):
         write("p.toml", f'{coin}outputs.x = {{ to = "o.txt", count = {count} }}')
         bs.run("p.toml", resume=True)
-    assert np.loadtxt("o.txt", int).tolist() == tosses[:99].tolist()
+    assert np.loadtxt("o.txt", int).tolist() == tosses.tolist()
 
 
 def test_a_run_with_another_name_goes_on_inside_an_entry(redis):

@@ -12,6 +12,7 @@ from buffon_stream.connectors.destinations import table_source_for
 from buffon_stream.connectors.redis import redis_groups
 from buffon_stream.formats.table_options import TableSpec
 from buffon_stream.sources.tables.broker_source import Membership
+from support.redis_servers import listening
 
 
 def fill(redis, numbers):
@@ -89,11 +90,5 @@ def lossy_proxy(port):
                         break
                     (redis if end is client else client).sendall(data)
 
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        thread = threading.Thread(target=serve, args=[listener], daemon=True)
-        thread.start()
-        try:
-            yield listener.getsockname()[1], lost
-        finally:
-            stop.set()
-            thread.join(5)
+    with listening(serve, stop) as own_port:
+        yield own_port, lost

@@ -80,6 +80,19 @@ class Server:
 
 
 @contextlib.contextmanager
+def listening(serve, stop):
+    """Give the port of a listener that a thread serves until `stop` is set."""
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        thread = threading.Thread(target=serve, args=[listener], daemon=True)
+        thread.start()
+        try:
+            yield listener.getsockname()[1]
+        finally:
+            stop.set()
+            thread.join(5)
+
+
+@contextlib.contextmanager
 def forgetful_proxy(port):
     """It cuts the connection at every third entry: in turn before Redis has it, and after."""
     cuts, stop = [], threading.Event()
@@ -102,11 +115,5 @@ def forgetful_proxy(port):
                         break
                     (redis if end is client else client).sendall(data)
 
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        thread = threading.Thread(target=serve, args=[listener], daemon=True)
-        thread.start()
-        try:
-            yield listener.getsockname()[1], cuts
-        finally:
-            stop.set()
-            thread.join(5)
+    with listening(serve, stop) as own_port:
+        yield own_port, cuts
