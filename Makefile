@@ -16,6 +16,7 @@ test: .venv/installed
 SWEEPS = \
 	tests/connectors/test_kafka_groups.py \
 	tests/connectors/test_redis_reading_after_kills.py \
+	tests/connectors/test_kafka_runs.py \
 	tests/lanes/test_drivers.py \
 	tests/machines/test_reference.py \
 	tests/machines/test_smooth.py \

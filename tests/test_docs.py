@@ -29,7 +29,8 @@ from support.manual import BLOCK, blocks, examples
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 RUN_ELSEWHERE = "redis.md"  # by test_redis.py, which has a server
-ENDLESS = {"service.toml", "live_events.toml", "shop_orders.toml"}  # each has its own test
+# Each of these has its own test.
+ENDLESS = {"service.toml", "live_events.toml", "shop_orders.toml", "noisy_topic.toml"}
 LANGUAGES = {"toml", "py", "sh", "console", "python", "text", "mermaid", "ini"}
 LISTENS = re.compile(r"(?<=--port )\d+|(?<=--metrics )\d+")
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

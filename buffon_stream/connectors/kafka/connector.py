@@ -27,6 +27,9 @@ class Kafka(Connector):
         if re.search(r"(?:^|[/\\])kafka:", path.lower()):
             raise UsageError("a Kafka address must start with kafka://")
 
+    def refuse_unreadable(self, address: str) -> None:
+        KafkaAddress.for_reading(address)
+
     def stored_address(self, address: str) -> str:
         """Leave out the hosts, since a cluster may move."""
         parts = KafkaAddress.of(address)

@@ -42,12 +42,14 @@ _SHUT_OUT = {
     KafkaError.ILLEGAL_GENERATION,
     KafkaError._ASSIGNMENT_LOST,
 }
+_MOST_REFUSALS = 4  # with those errors, while partitions are being given up
 # All these are seconds.
 _POLL = 0.02
 _STALL = 1.0  # with no room for a batch, before fetching is paused
 _REQUEST = 3.0
 _RETRY = 0.1
 _LOOK = 1.0  # between looks at the lag
+_ROUND = 0.2
 _LEAVING = 2.0
 
 
@@ -71,10 +73,11 @@ class Member:
         self._began: dict[int, int] = {}
         self._committed: dict[int, int] = {}
         self._held: set[int] = set()
-        self._settled: dict[int, int] = {}  # what `_settle` last committed
+        self._settled: dict[int, int] = {}  # what was committed outside any transaction
         self._settle_at = 0.0
         self._has_joined = self._has_moved = self._is_paused = False
-        self._is_held_back = self._must_rewind = self._is_shut_out = False
+        self._is_held_back = self._must_rewind = False
+        self._refusals = 0
         self._is_stopped = self._is_closed = False
         self._end: Exception | None = None  # what follows the last batch
         self._failure: Exception | None = None  # after which nothing can be committed
@@ -171,6 +174,10 @@ class Member:
                 self._committed[partition] = max(self._committed[partition], offset)
             self._acknowledged = max(self._acknowledged, place.rows)
             self._change.notify_all()
+
+    def note_refused(self, error: KafkaError) -> None:
+        if error.code() in _SHUT_OUT:
+            self._refusals += 1
 
     # The threads.
 
@@ -346,8 +353,9 @@ class Member:
         batch, error = batch_of(label, values, partitions, offsets, self.tolerates_bad_rows)
         with self._change:
             if self._is_stopped:  # these come again in a later run
-                error = SourceStopped(f"{label} was stopped")
-            elif count := len(batch):
+                self._end = SourceStopped(f"{label} was stopped")
+                return
+            if count := len(batch):
                 start = Place(rows=self._rows, offsets=dict(self._next), began=dict(self._began))
                 end = self._places.add(start, partitions[:count], offsets[:count])
                 self._next.update(end.offsets)
@@ -377,10 +385,9 @@ class Member:
     def _settle(self, consumer: Consumer) -> None:
         """If every row is acknowledged, commit how far each partition has been read."""
         offsets = {p: at for p, at in self._next.items() if p in self._held}
-        if self._acknowledged < self._rows or not offsets or offsets == self._settled:
+        if self._acknowledged < self._rows or offsets.items() <= self._settled.items():
             return
         if not self._cluster.trouble and self._try_to_commit(consumer, self._signed(offsets)):
-            self._settled = offsets
             self.note_committed(Place(rows=self._rows, offsets=offsets))
 
     def _try_to_commit(self, consumer: Consumer, offsets: list[TopicPartition]) -> bool:
@@ -391,7 +398,10 @@ class Member:
             errors = [error_of(exception)]
         for error in errors:
             self._cluster.raise_if_refused(error)
-        self._is_shut_out = any(error.code() in _SHUT_OUT for error in errors)
+        if errors:
+            self.note_refused(errors[0])
+        else:
+            self._settled |= {each.partition: each.offset for each in offsets}
         return not errors
 
     def _listed(self, partitions: Iterable[int]) -> list[TopicPartition]:
@@ -412,14 +422,13 @@ class Member:
         def is_done() -> bool:
             return min(self._acknowledged, self._delivered) >= self._rows
 
+        # Returning starts the next round, and the other members must first have ended this one.
+        self._rest(_ROUND)
+        self._refusals = 0
         with self._failing():
             while not self._serve(consumer, is_done, _RETRY) and not self._is_over:
-                # Only by returning can the run join again.
-                if self._is_shut_out:
-                    break
-            if not is_done() and not self._is_over:
-                self._on_lost(consumer, partitions)
-                return
+                if self._refusals >= _MOST_REFUSALS:  # the group has gone on without this run
+                    raise self._loss(partitions[0].partition)
         with contextlib.suppress(BuffonError):
             self._settle(consumer)
         with self._change:
@@ -478,7 +487,7 @@ class Member:
         # An end is committed now, or a restart would take a later one and miss what came between.
         if ends and self._try_to_commit(consumer, self._signed(ends)):
             self.note_committed(Place(rows=-1, offsets=ends))
-        self._proof, self._is_shut_out = consumer.consumer_group_metadata(), False
+        self._proof = consumer.consumer_group_metadata()
         with self._change:
             self.is_assigned = self._has_joined = True
             self._change.notify_all()
@@ -494,16 +503,19 @@ class Member:
         owed = {p for p, at in self._next.items() if at > self._committed.get(p, -1)}
         if self._acknowledged < self._rows and (taken := owed - untouched):
             if self._has_joined:
-                raise self._cluster.failure(
-                    f"the group {self._address.group!r} did not hear from this run for too long, "
-                    f"and gave partition {min(taken)} to another. No row is lost. "
-                    f"Run again, with {advice.resume()} if there is a checkpoint"
-                )
+                raise self._loss(min(taken))
             self._must_rewind = True
         kept = {each.partition for each in stored}
         if self._must_rewind and not self._has_joined:
             kept, self._acknowledged = set(), self._rows
         self._forget((self._next.keys() | self._began.keys()) - kept)
+
+    def _loss(self, partition: int) -> RunError:
+        return self._cluster.failure(
+            f"the group {self._address.group!r} did not hear from this run for too long, "
+            f"and gave partition {partition} to another. No row is lost. "
+            f"Run again, with {advice.resume()} if there is a checkpoint"
+        )
 
     def _refuse_company(self, consumer: Consumer, held: set[int]) -> None:
         partitions = self._cluster.partitions(consumer, _REQUEST)

@@ -22,6 +22,7 @@ from buffon_stream.formats.text.lines import TOO_LONG
 from buffon_stream.formats.text.toss_spellings import shown_cell
 from buffon_stream.sinks.protocol import Column
 
+_UNREAD_COLUMNS = "…"  # `check` gives this name to the columns of a table that it has not read
 _NOT_JSON = ValueError, RecursionError, msgspec.DecodeError
 _strict_record = msgspec.json.Decoder(Record).decode
 
@@ -122,7 +123,8 @@ class MessageWriter:
         if key is None or not names:  # a sink that only stands in for the real one has no columns
             return
         is_dropped = shape is not None and key in shape.dropped
-        if is_dropped or (key not in names and key.partition(".")[0] not in names):
+        is_written = key in names or key.partition(".")[0] in names or _UNREAD_COLUMNS in names
+        if is_dropped or not is_written:
             raise UsageError(
                 f"key={key} in the Kafka address must name a column that the output writes."
                 + (near_miss(key, names) or f" It writes {', '.join(names[:20])}.")

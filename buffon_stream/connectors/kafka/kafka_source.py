@@ -15,6 +15,7 @@ from buffon_stream.connectors.kafka.kafka_messages import TopicBatch
 from buffon_stream.connectors.kafka.kafka_places import Place
 from buffon_stream.errors import InputFormatError, UsageError
 from buffon_stream.formats.batches import FileBatch, Layout
+from buffon_stream.formats.json_lines import Record
 from buffon_stream.formats.table_input import OpenedTable
 from buffon_stream.formats.table_options import TableSpec
 from buffon_stream.formats.text.delimited import SAMPLE
@@ -77,6 +78,7 @@ class KafkaSource(BrokerSource):
 
     def _open(self) -> OpenedTable:
         first: list[TopicBatch] = []
+        records: list[Record] = []
         rows = 0
         while not self._names:
             if rows >= _MOST_KEYLESS_ROWS:
@@ -88,7 +90,8 @@ class KafkaSource(BrokerSource):
             rows += len(first[-1])
             records = list(filter(None, first[-1].records))[:SAMPLE]
             self._names = list(dict.fromkeys(key for record in records for key in record))
-        return OpenedTable(Layout("jsonl", tuple(self._names)), self._arriving(first))
+        layout = Layout("jsonl", tuple(self._names), first_records=records)
+        return OpenedTable(layout, self._arriving(first))
 
     def _arriving(self, first: list[TopicBatch]) -> Iterator[TopicBatch]:
         while True:

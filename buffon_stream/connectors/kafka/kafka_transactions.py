@@ -213,6 +213,8 @@ class Transactions(threading.Thread):
             if (error := self._try(parcels, offsets)) is None:
                 break
             self._cluster.raise_if_refused(error)
+            if self._member:
+                self._member.note_refused(error)
             if (fatal := self._abort()) is not None:
                 self._refuse_to_replace(fatal, time.monotonic() - began, producers)
                 producers += 1

@@ -19,14 +19,23 @@ from buffon_stream.runtime.time_slicing import in_thread
 from buffon_stream.session.deliveries import Delivery
 from buffon_stream.session.flows import Flow, Keeper
 from buffon_stream.session.handoffs import Ending
-from buffon_stream.sinks.protocol import SourceLink
+from buffon_stream.sinks.protocol import Resumption, SourceLink
 from buffon_stream.sources.tables.broker_source import BrokerSource, Membership
 
 _LAST_ANSWER_SECONDS = 10
+_COMMIT_SECONDS = 0.05
 
 
 def join_without_checkpoint(source: BrokerSource, is_seeded: bool) -> None:
     source.join(Membership(f"buffon-{secrets.token_hex(8)}", is_seeded))
+
+
+async def _committed(delivery: Delivery, offset: int) -> None:
+    """Wait until a sink that commits after it writes, as Kafka's does, has reached an offset."""
+    while delivery.sink.resumption is Resumption.SEND_AGAIN and not delivery.has_ended.is_set():
+        if delivery.origin + (await delivery.sink.mark()).samples >= offset:
+            return
+        await trio.sleep(_COMMIT_SECONDS)
 
 
 class Acknowledger:
@@ -63,7 +72,10 @@ class Acknowledger:
         """Tell the source how far the slowest destination has come, until they have all ended."""
         while running := [each for each in self._deliveries if not each.has_ended.is_set()]:
             slowest = min(running, key=lambda each: each.written.offset)
-            self._source.note_delivered(offset := slowest.written.offset)
+            offset = slowest.written.offset
+            for each in running:
+                await _committed(each, offset)
+            self._source.note_delivered(offset)
             await slowest.written.reaching(offset + 1)
 
 
