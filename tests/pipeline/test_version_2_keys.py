@@ -95,7 +95,7 @@ def test_rotate_is_a_size_or_a_time(here, text, limit):
         ("rejects =", "format =", "line 20, outputs.noisy.format: a table's format must be"),
         ('"10 min"', '"0 s"', "at least 1 ms"),
         ('"2 min"', '"soon"', "line 8, inputs.x.stall_after: 'soon' is not a time"),
-        ('command = ["tail", "-f", "clicks.jsonl"]', 'from = "zmq://h/t"', "read from zmq://"),
+        ('command = ["tail", "-f", "clicks.jsonl"]', 'from = "tcp://h:1"', "read from tcp://"),
         ('command = ["tail", "-f", "clicks.jsonl"]', 'from = "a.csv"', "For a file, use path"),
     ],
 )

@@ -19,7 +19,7 @@ def _in_a_folder(tmp_path, monkeypatch):
 
 def values_of(piece, wanted):
     columns = []
-    for values, missing in map(piece.numbers, wanted):
+    for values, missing, _ in map(piece.numbers, wanted):
         columns.append(np.ma.array(values, mask=False if missing is None else missing).tolist())
     return list(zip(*columns, strict=True))
 
