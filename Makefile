@@ -41,6 +41,7 @@ SMOKE_TESTS = \
 	tests/api/test_frame_indexes.py \
 	tests/formats/test_table_writing.py \
 	tests/server/test_http_connections.py \
+	tests/connectors/test_kafka.py \
 	tests/connectors/test_redis_refusals.py \
 	tests/cli/test_messages.py::test_the_plot_marks_the_mean_and_the_count \
 	tests/cli/test_messages.py::test_progress_shows_the_share_and_ends_as_the_outputs_do \

@@ -199,6 +199,17 @@ def test_a_refused_login_is_an_error_that_shows_no_password(mock_kafka, caplog):
     assert "librdkafka" in caplog.text and "hunter2" not in caplog.text + str(caught.value)
 
 
+def test_callbacks_may_follow_an_assignment_in_one_poll(mock_kafka):
+    """With some calls inside the first callback, confluent-kafka would crash at the second."""
+    add_properties("debug=cgrp,topic")  # each line of the log is a callback
+    topic = mock_kafka.topic()
+    url = mock_kafka.source(topic, "start=latest")
+    with source_at(url, alone=True, columns=["n"]) as source:
+        source.acknowledge(source.position(0))
+        mock_kafka.send(topic, numbered(0, 2))
+        assert read_rows(source, 2) == numbered(0, 2)
+
+
 def test_a_commit_is_tried_again(mock_kafka):
     mock_kafka.send(topic := mock_kafka.topic(), numbered(0, 3))
     with source_at(mock_kafka.source(topic)) as source:
@@ -228,9 +239,11 @@ def test_each_sample_is_a_message(kafka):
     assert kafka.rows(topic) == list(map(json.loads, lines)) and len(lines) == 50
 
 
-async def test_an_aborted_transaction_is_sent_again_with_the_same_bytes(mock_kafka):
+# After the second of these errors, the producer has to be replaced.
+@pytest.mark.parametrize("error", [KafkaError.UNKNOWN_PRODUCER_ID, KafkaError.INVALID_TXN_STATE])
+async def test_an_aborted_transaction_is_sent_again_with_the_same_bytes(mock_kafka, error):
     async with opened(sink_at(mock_kafka.url(topic := mock_kafka.topic()))) as sink:
-        mock_kafka.fail(END_TXN, KafkaError.UNKNOWN_PRODUCER_ID)
+        mock_kafka.fail(END_TXN, error)
         await sink.write(block_of(numbered(0, 3)))
         await sink.confirm()
     assert mock_kafka.rows(topic) == numbered(0, 3) * 2  # the mock shows what was aborted

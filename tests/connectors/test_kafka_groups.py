@@ -30,7 +30,15 @@ def short_waits(monkeypatch):
     monkeypatch.setattr(kafka_transactions, "_REQUEST", 0.5)
 
 
-def test_a_partition_moves_only_once_its_rows_are_delivered(kafka):
+def test_a_partition_moves_only_once_its_rows_are_delivered(kafka, monkeypatch):
+    steps, on_revoke = [], kafka_group.Member._on_revoke
+
+    def watched(*arguments):
+        steps.append("asked")
+        on_revoke(*arguments)
+        steps.append("given")
+
+    monkeypatch.setattr(kafka_group.Member, "_on_revoke", watched)
     topic = kafka.topic(2)
     for partition in 0, 1:
         kafka.send(topic, numbered(0, 5), partition)
@@ -42,11 +50,11 @@ def test_a_partition_moves_only_once_its_rows_are_delivered(kafka):
         read_rows(first, 10)
         first.acknowledge(first.position(10))
         arrival = pool.submit(read_rows, second, 2)
-        wait_until(lambda: second.lag == 0)  # it has joined, and has no partition yet
+        wait_until(lambda: steps)
         for partition in 0, 1:
             kafka.send(topic, numbered(5, 7), partition)
-        time.sleep(0.3)
-        assert not arrival.done()
+        time.sleep(0.5)
+        assert steps == ["asked"] and not arrival.done()
         first.note_delivered(10)
         assert arrival.result(60) == read_rows(first, 2) == numbered(5, 7)
 
@@ -58,6 +66,8 @@ def test_a_seeded_run_stops_unless_it_has_every_partition(kafka):
         source_at(kafka.source(topic), "second", alone=True) as second,
     ):
         first.read()
+        first.acknowledge(first.position(1))
+        first.note_delivered(1)
         with pytest.raises(RunError, match="a seeded run must hold every partition"):
             second.read()
 

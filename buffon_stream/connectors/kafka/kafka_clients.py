@@ -7,15 +7,17 @@ callbacks. Those run when a client is polled.
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 from typing import Any
 
-from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
+from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicPartition
 
 from buffon_stream.connectors.kafka import kafka_properties as properties
 from buffon_stream.connectors.kafka.kafka_addresses import KafkaAddress
 from buffon_stream.errors import BuffonError, RunError, UsageError, log
 
 SILENCE = "Kafka does not answer"
+_REQUEST_SECONDS = 3.0
 _BROKEN_LINK = re.compile(r"disconnect|transport failure|timed out|reset by peer|broken pipe", re.I)
 _NO_TOPIC = {KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError._UNKNOWN_TOPIC}
 _NO_LOGIN = {
@@ -116,7 +118,7 @@ class Cluster:
     def _note_error(self, error: KafkaError) -> None:
         if error.code() != KafkaError._ALL_BROKERS_DOWN:
             self._last_words = self.words(error)
-        if error.code() not in _NO_TOPIC:  # one broker may be behind. `partitions` decides
+        if error.code() not in _NO_TOPIC:  # one broker may be behind. `look` decides
             self._refusal = self._refusal or self.refusal(error)
 
     def raise_if_refused(self, error: KafkaError | None = None) -> None:
@@ -131,18 +133,24 @@ class Cluster:
             log.warning("%s: %s%s. Trying again", self.address, trouble, detail)
         self.trouble = trouble
 
-    def partitions(self, client: Consumer, seconds: float) -> list[int] | None:
-        """List the topic's partitions, or give None if Kafka does not say within the time."""
-        try:
-            topic = client.list_topics(self.address.topic, seconds).topics[self.address.topic]
-        except KafkaException:
-            return None
-        self.raise_if_refused(topic.error)
-        return list(topic.partitions) if topic.error is None else None
+    def limits(self, client: Consumer, partitions: Iterable[int], end: int) -> dict[int, int]:
+        """Ask for the first offsets of some partitions, or for those after their last messages."""
+        asked = [TopicPartition(self.address.topic, partition, end) for partition in partitions]
+        found = client.offsets_for_times(asked, _REQUEST_SECONDS) if asked else []
+        for each in found:
+            if each.error is not None:
+                raise KafkaException(each.error)
+        return {each.partition: each.offset for each in found}
 
     def look(self, onlooker: Consumer, seconds: float) -> list[int] | None:
-        """Do as `partitions` does, with a consumer that reads nothing, and notice a refusal."""
-        partitions = self.partitions(onlooker, seconds)
+        """List the topic's partitions, or give None if Kafka does not say within the time.
+
+        The `onlooker` must read nothing, since it is polled to learn of a refusal.
+        """
+        try:
+            topic = onlooker.list_topics(self.address.topic, seconds).topics[self.address.topic]
+        except KafkaException:
+            topic = None
         onlooker.poll(0)
-        self.raise_if_refused()
-        return partitions
+        self.raise_if_refused(None if topic is None else topic.error)
+        return None if topic is None or topic.error is not None else list(topic.partitions)

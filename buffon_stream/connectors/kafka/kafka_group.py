@@ -73,6 +73,7 @@ class Member:
         self._began: dict[int, int] = {}
         self._committed: dict[int, int] = {}
         self._held: set[int] = set()
+        self._partitions: list[int] = []  # all that the topic has
         self._settled: dict[int, int] = {}  # what was committed outside any transaction
         self._settle_at = 0.0
         self._has_joined = self._has_moved = self._is_paused = False
@@ -132,7 +133,7 @@ class Member:
         with self._change:
             self._is_closed = True
             self._change.notify_all()
-        deadline = time.monotonic() + _LEAVING
+        deadline = time.monotonic() + (_RETRY if self._cluster.trouble else _LEAVING)
         for thread in self._threads:
             thread.join(max(deadline - time.monotonic(), 0))
 
@@ -230,6 +231,7 @@ class Member:
             is_polling = False
             while not self._is_over:
                 partitions = self._cluster.look(onlooker, _REQUEST if is_polling else _LOOK)
+                self._partitions = partitions or self._partitions
                 if partitions is not None and not is_polling:
                     is_polling = True
                     self._spawn(self._poll)
@@ -239,21 +241,12 @@ class Member:
                     self._cluster.note_trouble()
                 self._rest(_LOOK)
 
-    def _limits(self, client: Consumer, partitions: Iterable[int], end: int) -> dict[int, int]:
-        """Ask for the first offsets of some partitions, or for those after their last messages."""
-        asked = [TopicPartition(self._address.topic, partition, end) for partition in partitions]
-        found = client.offsets_for_times(asked, _REQUEST) if asked else []
-        for each in found:
-            if each.error is not None:
-                raise KafkaException(each.error)
-        return {each.partition: each.offset for each in found}
-
     def _measure_lag(self, onlooker: Consumer) -> bool:
         with self._change:
             held, reached = set(self._held), dict(self._next)
         try:
-            reached |= self._limits(onlooker, held - reached.keys(), OFFSET_BEGINNING)
-            ends = self._limits(onlooker, held, OFFSET_END)
+            reached |= self._cluster.limits(onlooker, held - reached.keys(), OFFSET_BEGINNING)
+            ends = self._cluster.limits(onlooker, held, OFFSET_END)
         except KafkaException:
             return False
         if self.is_assigned:
@@ -463,14 +456,16 @@ class Member:
     def _take_up(self, consumer: Consumer, given: set[int]) -> None:
         """Start each new partition at the later of the group's offset and this run's own."""
         if self.membership.must_be_alone:
-            self._refuse_company(consumer, given | self._held)
+            self._refuse_company(given | self._held)
         stored = consumer.committed(self._listed(given), _REQUEST) if given else []
         for each in stored:
             if each.error is not None:
                 raise KafkaException(each.error)
         committed = {each.partition: each.offset for each in stored if each.offset >= 0}
         unread = given - committed.keys() - self._next.keys()
-        ends = self._limits(consumer, unread if self._address.start == "latest" else (), OFFSET_END)
+        ends = self._cluster.limits(
+            consumer, unread if self._address.start == "latest" else (), OFFSET_END
+        )
         with self._change:
             if not self.is_assigned:
                 self._reconcile(stored)
@@ -517,10 +512,9 @@ class Member:
             f"Run again, with {advice.resume()} if there is a checkpoint"
         )
 
-    def _refuse_company(self, consumer: Consumer, held: set[int]) -> None:
-        partitions = self._cluster.partitions(consumer, _REQUEST)
-        if partitions is None:
-            raise KafkaException(KafkaError(KafkaError._TIMED_OUT))
+    def _refuse_company(self, held: set[int]) -> None:
+        # A `list_topics` within a callback would crash confluent-kafka at the poll's next callback.
+        partitions = self._partitions
         if not held.issuperset(partitions):
             raise self._cluster.failure(
                 f"a seeded run must hold every partition, or two runs would use the same bits, but "

@@ -120,12 +120,14 @@ class KafkaSink(Sink):
             return
         try:
             if not transactions.is_drained and not transactions.failure:
-                with trio.move_on_after(math.inf if is_whole else _STOPPING):
+                patience = _CLOSING if self._cluster.trouble else _STOPPING
+                with trio.move_on_after(math.inf if is_whole else patience):
                     await self.confirm()
         finally:
             transactions.abandon()
             if (unsure := self.samples - transactions.committed) > 0 and not self.writer_name:
                 self.lost += unsure
-                news = f"Kafka has not confirmed the last {unsure:,} samples"
-                log.warning("output %r: %s: %s", self._name, self._address, news)
+                if not transactions.failure:
+                    news = f"Kafka has not confirmed the samples from {transactions.committed:,} on"
+                    log.warning("output %r: %s: %s", self._name, self._address, news)
         await in_thread(transactions.join, _CLOSING, abandon=True)

@@ -26,6 +26,7 @@ T = TypeVar("T")
 _MOST_ROWS, _MOST_BYTES = 1 << 16, 1 << 24  # that wait to be committed
 _MOST_PRODUCERS = 4  # that may fail over one transaction
 _GIVEN_UP = "spool given up"  # noted beside a count that was moved past another run's rows
+_SECOND_WRITER = "another run with the same checkpoint has written, so Kafka has fenced this one"
 _FENCED = {KafkaError._FENCED, KafkaError.PRODUCER_FENCED, KafkaError.INVALID_PRODUCER_EPOCH}
 # All these are seconds.
 _INTERVAL = 0.05  # from the start of one transaction to that of the next, unless many rows wait
@@ -218,7 +219,10 @@ class Transactions(threading.Thread):
             if (fatal := self._abort()) is not None:
                 self._refuse_to_replace(fatal, time.monotonic() - began, producers)
                 producers += 1
-                if self._new_producer().offset >= count.offset and not note:
+                stored = self._new_producer().offset
+                if stored > count.offset and not note:
+                    raise self._cluster.failure(_SECOND_WRITER)
+                if stored == count.offset and not note:
                     break
             if delay > _FIRST_DELAY:  # one abort is usual in a rebalance
                 self._cluster.note_trouble("Kafka aborts transactions", self._cluster.words(error))
@@ -268,9 +272,6 @@ class Transactions(threading.Thread):
         limit = int((WRITER_DEFAULTS | self._cluster.users)["transaction.timeout.ms"]) / 1000
         if error.code() in _FENCED:
             if seconds < limit:  # Kafka also fences a producer whose transaction has timed out
-                raise self._cluster.failure(
-                    "another run with the same checkpoint has begun to write, "
-                    "so Kafka has fenced this one"
-                )
+                raise self._cluster.failure(_SECOND_WRITER)
         elif producers >= _MOST_PRODUCERS:
             raise self._cluster.failure(self._cluster.words(error))
