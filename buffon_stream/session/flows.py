@@ -91,15 +91,19 @@ class Flow:
         for delivery in self.deliveries:
             delivery.is_winding_down = True
 
-    def _stalled_output(self) -> str | None:
-        return next((each.meter.name for each in self.deliveries if each.is_blocked), None)
+    def _problem(self) -> str | None:
+        """Name a stalled output, or a broker that is away, for whose answer all rows wait."""
+        for delivery in self.deliveries:
+            if delivery.is_blocked:
+                return f"it is held back by output {delivery.meter.name!r}"
+        return self.feed.broker.problem if self.feed and self.feed.broker else None
 
     async def run(self) -> None:
         """Run until every delivery has ended. A failure is raised, unless `on_failure` takes it."""
         if self._is_winding_down:
             self.wind_down()
         for stage in self.stages:
-            stage.held_back_by = self._stalled_output
+            stage.flow_problem = self._problem
             stage.meter.stages.add(stage)
         is_placed = trio.Event()
         try:

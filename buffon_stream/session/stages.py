@@ -69,7 +69,7 @@ class Stage(Feeder):
         self.deliveries: list[Delivery] = []
         self.later_stages: list[Stage] = []  # those that read it
         self.rejects: Delivery | None = None
-        self.held_back_by: Callable[[], str | None] = lambda: None  # names a stalled output
+        self.flow_problem: Callable[[], str | None] = lambda: None  # what holds up all its flow
         self.watchers: list[Callable[[Passage], None]] = []  # see a block before any reader does
         self._rate = rate
         self._new_from = self._counted = 0
@@ -121,8 +121,8 @@ class Stage(Feeder):
             for delivery in filter(None, [*self.deliveries, self.rejects]):
                 if delivery.is_blocked:
                     return delivery.obstacle
-            if not self.ending and (stalled := self.held_back_by()):
-                return f"it is held back by output {stalled!r}"
+            if not self.ending and (problem := self.flow_problem()):
+                return problem
         if not self._is_starved:
             return None
         of_pool = self.producer.pool and self.producer.pool.problem

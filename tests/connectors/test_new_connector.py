@@ -6,6 +6,7 @@ from collections import defaultdict
 from pathlib import Path
 
 import pytest
+import trio
 from support.helpers import buffon_here, write
 from support.live_tables import cancelled_when
 
@@ -19,6 +20,10 @@ from buffon_stream.errors import RunError, UsageError
 from buffon_stream.file_access.byte_streams import SourceStopped
 from buffon_stream.formats.batches import JsonBatch, Layout
 from buffon_stream.formats.table_input import OpenedTable
+from buffon_stream.pipeline.config.loading import load_pipeline
+from buffon_stream.pipeline.running import run_pipeline
+from buffon_stream.session.run_status import Status
+from buffon_stream.session.sessions import Options
 from buffon_stream.sinks.protocol import Resumption, Sink
 from buffon_stream.sources.tables.broker_source import BrokerSource
 
@@ -167,6 +172,19 @@ async def test_a_stop_ends_a_brokers_table_and_leaves_it_the_rows_that_wait_for_
         assert Path("o.csv").read_text().split()[1:] == list(
             map(str, range(max(memory.acknowledged)))
         )
+
+
+async def test_health_names_a_broker_that_is_away_while_rows_are_in_hand(memory, monkeypatch):
+    memory.lists["a"] += range(1000)
+    pipeline = load_pipeline(from_the_list('to = "o.csv"\nrate = 1'))
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(run_pipeline, pipeline, Options(), status := Status())
+        while not status.meters or not status.meters["o"].samples:
+            await trio.sleep(0.01)
+        assert not status.output_problems()
+        monkeypatch.setattr(MemoryTable, "problem", "the list does not answer")
+        assert status.output_problems() == {"o": "the list does not answer"}
+        nursery.cancel_scope.cancel()
 
 
 def test_rows_that_only_the_spool_has_are_not_dropped_by_accident(memory, monkeypatch):
