@@ -143,6 +143,8 @@ def integral(body: Expression | Number, w: Expression | str, x: Expression | Num
     """A coin whose chance of heads is the integral of body's bias, as w goes from 0 to x. Integrals nest."""
 def laplace(loc: Expression | Number = 0, scale: Expression | Number = 1) -> Expression:
     """Density ∝ exp(-|x - loc| / scale)."""
+def lgamma(x: Expression | Number, /) -> Expression:
+    """The logarithm of the gamma function of x, exactly."""
 def linear(x: Expression | Number, c: Expression | Number, eps: Expression | Number) -> Expression:
     """A coin whose chance of heads is c*x, where c*x ≤ 1 - eps is promised."""
 def log(x: Expression | Number, /) -> Expression:

@@ -258,6 +258,10 @@ declare(Function(
     slope=lambda u: exp(applied("erfinv", u) ** 2) / _inverse_root(PI) / 2,
     monotone_on=_EVERYWHERE,
 ))
+declare(Function(
+    "lgamma", "The logarithm of the gamma function of x", Parameter(domain=POSITIVE),
+    in_floats=float_series.lgamma, cuts=lambda u: [u],
+))
 _reserved(
     "zeta", "Riemann's zeta function of x", Parameter("x", _ORDERS, "order", pole=1),
     example="3", form=partial(applied, "zeta", on_arb=balls.zeta), takes_coins=False,

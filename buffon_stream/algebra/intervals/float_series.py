@@ -1,4 +1,4 @@
-"""Works out exp, log, sin and Stirling's series on balls of floats. No C library takes part.
+"""Works out exp, log, sin, cos and log Γ on balls of floats. No C library takes part.
 
 Each reduces its argument by a table that Arb has certified, and sums a short series. All steps are
 ball operations, so only the series' own remainders need an argument here.
@@ -12,7 +12,7 @@ from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
-from flint import arb
+from flint import arb, fmpq
 from numpy.typing import NDArray
 
 from buffon_stream.algebra.intervals.balls import precision
@@ -245,3 +245,49 @@ def stirling_rest(n: Any) -> Ball:
     r = 1.0 / to_float(n)
     series = r * (1 / 12 - r * r * (1 / 360 - r * r * (1 / 1260)))
     return either(n < _FEW, rough(_RESTS.at(n)), Ball(series, None, 2.0**-51))
+
+
+_SHIFT, _STIRLING_TERMS = 12, 13
+
+
+@cache
+def _stirling_constants() -> list[Ball]:
+    """List log(2π)/2, and then each B(2k)/(2k(2k - 1)), the coefficient of z**(1 - 2k)."""
+    terms = [fmpq.bernoulli(2 * k) / (2 * k * (2 * k - 1)) for k in range(1, _STIRLING_TERMS + 1)]
+    with precision(BALL_BITS):
+        constants = [(2 * arb.pi()).log() / 2, *map(arb, terms)]
+        return [Ball(*map(np.float64, parts_of(constant))) for constant in constants]
+
+
+def _stirling(z: Ball) -> Ball:
+    """Give log Γ(z) by Stirling's series, for z above 11.9.
+
+    The series is off by less than the first term left out (DLMF 5.11). That is under
+    36,109/z**27, and so under 2**-81.
+    """
+    constant, first, second, *others = _stirling_constants()
+    inverse = 1.0 / z
+    square = inverse * inverse
+    near, tail = rough(square), rough(others[-1])
+    for coefficient in others[-2::-1]:
+        tail = tail * near + coefficient
+    series = inverse * (first + square * (second + fine(tail * near)))
+    value = (z - 0.5) * log(z) - z + (constant + series)
+    return only_if(rough(z).high - rough(z).radius > 11.9, widened(value, 2.0**-81))
+
+
+def lgamma(x: Any) -> Ball:
+    """Give log Γ(x) for a positive x. A small one is first raised by 12, as Γ(x + 1) = x*Γ(x).
+
+    The twelve factors are taken in pairs: (x + k)*(x + 11 - k) is x*(x + 11) + k*(11 - k).
+    """
+    near = rough(x := fine(x))
+    is_small = near.high < float(_SHIFT)
+    product = pair = x * (x + (_SHIFT - 1.0))
+    for k in range(1, _SHIFT // 2):
+        product = product * (pair + k * (_SHIFT - 1.0 - k))
+    raised = _stirling(x + where(is_small, float(_SHIFT), 0.0))
+    value = raised - log(either(is_small, product, Ball(1.0)))
+    # Counts are often 1 or 2, and no ball around their zero would settle a rounding.
+    is_root = ((x.high == 1.0) | (x.high == 2.0)) & (x.low == 0.0) & (x.radius == 0.0)
+    return either(is_root, Ball(0.0), only_if(near.high > near.radius, value))

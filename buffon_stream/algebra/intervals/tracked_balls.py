@@ -264,6 +264,9 @@ class Tracked(arb):
         tail = _shared(("erfc", self.key), lambda: Positive(logarithm))
         return 1 - Tracked(logarithm.exp(), power_sums.power_of(tail))
 
+    def lgamma(self) -> Tracked:
+        return _shared(("lgamma", self.key), lambda: _tracked(arb(self).lgamma()))
+
     def min(self, other: Any) -> arb:
         if self <= other:
             return self
