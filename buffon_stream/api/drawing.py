@@ -41,7 +41,13 @@ from buffon_stream.errors import BuffonWarning, InputFormatError, SourceEnded, U
 from buffon_stream.formats.text.toss_spellings import shown
 from buffon_stream.hints import Number
 from buffon_stream.lanes.interpreter import Port
-from buffon_stream.language.expressions import expression
+from buffon_stream.language.expressions import (
+    INF,
+    Expression,
+    expression,
+    is_infinite,
+    with_infinite_ends,
+)
 from buffon_stream.language.syntax.parser import parse
 from buffon_stream.planner.given_numbers import GivenNumbers, column_type
 from buffon_stream.planner.scope import CONSTANTS, Scope, check_calls, ignore_warning
@@ -57,6 +63,7 @@ if TYPE_CHECKING:
 _ALIVE: weakref.WeakSet[Compiled] = weakref.WeakSet()
 _ENDED = object()
 _MIN, _MAX = "\0min", "\0max"  # after a coin's name, they name its promise among a plan's numbers
+_INFINITE = "\0inf"  # after a name, it marks the sign of an infinite end of a range
 _VAST = "\0float"  # after a number's name, it marks a float that is whole but beyond int64
 Unused: TypeAlias = list[tuple[Numbers, int, int]]  # each plan's spare fair bits, and their count
 
@@ -121,6 +128,7 @@ class Compiled:
         check_calls(self._expression)
         self._formula = formula if isinstance(formula, str) else self._expression
         self._names = sorted(set(self._expression.names()) - set(CONSTANTS))
+        self._ends = self._expression.names_of_ends()
         self._seed = Entropy.of(None, seed, None).seed
         self._coins: dict[str, Callable[[], Any]] = {}
         # The last used comes last. Numbers that a `TwoCoinDrawer` used have only their spare bits.
@@ -165,6 +173,12 @@ class Compiled:
         self._plans.clear()
         self._steppers.clear()
 
+    def _with_ends(self, numbers: Numbers) -> Expression:
+        """Give the expression with the infinite ends that are stored among a plan's numbers."""
+        marked = [(name, sign) for name, sign, _ in numbers if name.endswith(_INFINITE)]
+        signs = tuple((name.removesuffix(_INFINITE), sign) for name, sign in marked)
+        return with_infinite_ends(self._expression, signs) if signs else self._expression
+
     def _plan(self, numbers: Numbers) -> _Plan:
         """Return the plan for these numbers, and make it if it is not among those kept."""
         if isinstance(kept := self._plans.get(numbers, NO_BITS), _Plan):
@@ -177,7 +191,9 @@ class Compiled:
             if name in known
         }
         values |= {name: known[name] for name in values if name + _VAST in known}
-        coins = [name for name in self._names if name not in values]
+        coins = [
+            name for name in self._names if name not in values and name + _INFINITE not in known
+        ]
         scope = Scope(coins, _promises_in(numbers), ignore_warning).with_numbers(values)
 
         def toss(name: str, _: int) -> tuple[int, int]:
@@ -185,7 +201,7 @@ class Compiled:
 
         ports = {name: Port(partial(toss, name)) for name in coins}
         ports["flip"] = Port(lambda _: (next(self._bytes), 8))
-        root = halting(scope.machine(self._expression))
+        root = halting(scope.machine(self._with_ends(numbers)))
         machine = scalar_machine(replanned(root) if self._seed is None else root, ports)
         self._plans[numbers] = plan = _Plan(machine, ports["flip"])
         self._plans.move_to_end(numbers)
@@ -255,6 +271,8 @@ class Compiled:
 
     def _draw(self, given: dict[str, Any]) -> Any:
         """Check the arguments, and draw by a plan or by a `Stepper`."""
+        if INF in self._ends:
+            given = {INF: math.inf, **given}
         if len(given) != len(self._names) or any(name not in given for name in self._names):
             for name in set(given) - set(self._names):
                 raise UsageError(f"the expression has no {name!r}.{near_miss(name, self._names)}")
@@ -271,16 +289,19 @@ class Compiled:
             if self._two_coin and not promises:
                 return self.draw(**given)
         self._coins = given
-        numbers, types, vast = [], {}, []
+        numbers, types, vast, ends = [], {}, [], []
         for name in self._names:
-            if not callable(value := given[name]):
+            value = given[name]
+            if name in self._ends and is_infinite(value):
+                ends.append((name + _INFINITE, 1 if value > 0 else -1, 1))
+            elif not callable(value):
                 top, bottom = _exact(name, value)
                 numbers.append((name, top, bottom))
                 types[name] = column_type(value)
                 if bottom == 1 and abs(top) >> 63 and types[name] is np.float64:
                     vast.append((name + _VAST, 1, 1))
-        meaning = self._meaning(tuple(types), tuple(promises))
-        key = (*numbers, *promises, *vast)
+        meaning = self._meaning(tuple(types), (*promises, *ends))
+        key = (*numbers, *promises, *vast, *ends)
         # A seed's draws are the planned machine's. Without one, only the first numbers are planned.
         if self._seed is not None or promises or vast or not self._plans or key in self._plans:
             sample = self._plan(key).draw()
@@ -292,12 +313,16 @@ class Compiled:
             warnings.warn(leak, BuffonWarning, stacklevel=3)
         return meaning.converted(sample, types)
 
-    def _meaning(self, columns: tuple[str, ...], promises: Numbers) -> GivenNumbers:
-        """Read the expression once for each choice of the names that get numbers or promises."""
-        key = (*columns, *(name for name, _, _ in promises)) if promises else columns
+    def _meaning(self, columns: tuple[str, ...], marks: Numbers) -> GivenNumbers:
+        """Read the expression once for each choice of columns, promises and infinite ends."""
+        key = columns
+        for name, sign, _ in marks:
+            key += (f"{name}{sign}" if name.endswith(_INFINITE) else name,)
         if key not in self._meanings:
-            coins = [name for name in self._names if name not in columns]
-            meaning = GivenNumbers(self._expression, columns, coins, _promises_in(promises))
+            whole = self._with_ends(marks)
+            names = set(whole.names()).difference(columns)
+            coins = [name for name in self._names if name in names]
+            meaning = GivenNumbers(whole, columns, coins, _promises_in(marks))
             for warning in meaning.warnings:
                 warnings.warn(warning, BuffonWarning, stacklevel=4)
             self._meanings[key] = meaning

@@ -8,8 +8,9 @@ element by element. The routes take different bits, so the choice is part of the
 from __future__ import annotations
 
 import math
+import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -34,12 +35,13 @@ from buffon_stream.generator.parameters import (
     is_within,
     new_array,
     outside,
+    read,
     result_shape,
 )
 from buffon_stream.generator.varying_parameters import Direct, Stepper, argument, direct, planned
 from buffon_stream.graph.catalogue import REGISTERED
 from buffon_stream.graph.nodes import Node
-from buffon_stream.language.expressions import Expression, expression
+from buffon_stream.language.expressions import INF, Expression, expression, with_infinite_ends
 from buffon_stream.language.syntax.parser import parse
 from buffon_stream.laws.samplers.exact_weights import stacked
 from buffon_stream.laws.samplers.sampler import Reals
@@ -47,6 +49,7 @@ from buffon_stream.operations.law_names import LAWS
 from buffon_stream.operations.terms import Dtype, widest
 from buffon_stream.planner.coded_columns import as_codes
 from buffon_stream.planner.given_numbers import GivenNumbers, as_typed, common_column_type
+from buffon_stream.planner.namespace import MISPLACED_INFINITY
 from buffon_stream.planner.scope import CONSTANTS, check_calls
 from buffon_stream.planner.stream_versions import for_stream
 from buffon_stream.runtime.executors.inline import answering
@@ -67,6 +70,7 @@ def _parsed(expr: str | Expression) -> Expression:
 
 
 _as_codes = lru_cache(256)(as_codes)
+_names_of_ends = lru_cache(256)(Expression.names_of_ends)
 
 
 def sample(engine: Engine, expr: str | Expression, size: Any, values: dict[str, Any]) -> Any:
@@ -80,8 +84,14 @@ def sample(engine: Engine, expr: str | Expression, size: Any, values: dict[str, 
     for name in sorted(values.keys() - names):
         hint = " That is a built-in name" if name in CONSTANTS else near_miss(name, names)
         raise ParameterError(f"the expression needs no {name!r}.{hint}")
+    if ends := _names_of_ends(whole):
+        if INF in ends:
+            values = {INF: math.inf, **values}
+        if names <= values.keys() and (signs := _infinite_signs(ends, values)):
+            return _with_infinities(engine, whole, size, values, signs)
     if missing := sorted(names - values.keys()):
-        raise ParameterError(f"the expression needs a number for {', '.join(missing)}")
+        hint = f". Otherwise, {MISPLACED_INFINITY}" if INF in missing else ""
+        raise ParameterError(f"the expression needs a number for {', '.join(missing)}{hint}")
     arrays = {name: checked(name, values[name], FINITE) for name in sorted(names)}
     shape = result_shape(size, [array.shape for array in arrays.values()])
     if law := direct(whole, names):
@@ -97,6 +107,56 @@ def sample(engine: Engine, expr: str | Expression, size: Any, values: dict[str, 
         if leak := meaning.leak_in(out, types):
             warnings.warn(leak, BuffonWarning, stacklevel=3)
     return out if shape or size is not None else out.item()
+
+
+def _infinite_signs(ends: frozenset[str], values: Mapping[str, Any]) -> Columns:
+    """Give 1 for inf, -1 for -inf and otherwise 0, for each end that is infinite somewhere."""
+    arrays = {name: read(name, values[name]) for name in sorted(ends)}
+    signs = {
+        name: np.asarray(array == math.inf, np.int8) - np.asarray(array == -math.inf, np.int8)
+        for name, array in arrays.items()
+    }
+    return {name: sign for name, sign in signs.items() if sign.any()}
+
+
+def _with_infinities(
+    engine: Engine, whole: Expression, size: Any, values: dict[str, Any], signs: Columns
+) -> Any:
+    """Sample with `inf` written for the infinite ends. Elements with like ends go together."""
+    shape = result_shape(size, [read(name, value).shape for name, value in values.items()])
+
+    def alike(pattern: Iterable[Any], count: Any, given: Mapping[str, Any]) -> Any:
+        infinite = {name: int(sign) for name, sign in zip(signs, pattern, strict=True) if sign}
+        finite = {name: value for name, value in given.items() if name not in infinite}
+        return sample(engine, with_infinite_ends(whole, tuple(infinite.items())), count, finite)
+
+    if all(sign.min() == sign.max() for sign in signs.values()):
+        return alike([sign.flat[0] for sign in signs.values()], shape or size, values)
+    columns = {name: np.broadcast_to(read(name, value), shape) for name, value in values.items()}
+    kinds = sum(
+        3**n * np.broadcast_to(s + 1, shape).astype(int) for n, s in enumerate(signs.values())
+    )
+    parts = []
+    for kind in np.unique(kinds).tolist():
+        pattern, where = [kind // 3**n % 3 - 1 for n in range(len(signs))], kinds == kind
+        rows = {name: column[where] for name, column in columns.items()}
+        try:
+            parts.append((where, alike(pattern, int(np.sum(where)), rows)))
+        except ParameterError as error:
+            raise _renumbered(error, np.argwhere(where)) from None
+    out = np.empty(shape, np.result_type(*(part for _, part in parts)))
+    for where, part in parts:
+        out[where] = part
+    return out
+
+
+def _renumbered(error: ParameterError, places: NDArray[Any]) -> ParameterError:
+    """Make an error about one of some elements name its place among them all."""
+
+    def place(match: re.Match[str]) -> str:
+        return f"at element {places[int(match[1])].tolist()}"
+
+    return type(error)(re.sub(r"^at element \[(\d+)\]", place, str(error)))
 
 
 @lru_cache(256)

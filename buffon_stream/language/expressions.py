@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from fractions import Fraction
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -23,7 +23,22 @@ from buffon_stream.hints import Number
 Kind: TypeAlias = Literal[
     "number", "name", "text", "list", "object", "call", "sum", "minus", "product", "over", "power",
     "operator",  # comparisons, // and %. Its value lists them
+    "infinity",  # from Python. In text it is the name `inf`, which a user may have taken
 ]  # fmt: skip
+INF = "inf"
+# The parameters of each call that binds a variable, which is the second, in its first argument.
+BINDERS = {
+    "integral": ("body", "w", "x"),
+    "density": ("f", "x", "low", "high"),
+    "pmf": ("f", "k", "low", "high"),
+}
+# The parameters of each call whose `low` and `high` may be infinite.
+_RANGES = {
+    "density": BINDERS["density"],
+    "pmf": BINDERS["pmf"],
+    "truncated": ("law", "low", "high"),
+    "truncated_normal": ("loc", "scale", "low", "high"),
+}
 _LONGEST_SHOWN = 200  # characters
 
 
@@ -230,7 +245,7 @@ class Expression:
         return repr(self.value) if self.kind == "text" else str(self.value)
 
     def parts(self) -> Iterator[tuple[Expression, frozenset[str]]]:
-        """Yield each distinct part, with the variables of the integrals around it."""
+        """Yield each distinct part, with the variables of the integrals and densities around it."""
         stack, seen = [(self, frozenset[str]())], set()
         while stack:
             if (item := stack.pop()) in seen:
@@ -241,13 +256,57 @@ class Expression:
             stack += [(o, inner) for o, inner in part._scopes(bound) if inner is not None]
 
     def _scopes(self, bound: frozenset[str]) -> list[tuple[Expression, frozenset[str] | None]]:
-        """Pair each operand with the variables bound in it, and an integral's own with None."""
-        plain = ("body", "w", "x")[: len(self.operands) - len(self.keywords)]
-        roles = dict(zip([*plain, *self.keywords], self.operands, strict=False))
-        if not (self.kind == "call" and self.value == "integral" and "w" in roles):
+        """Pair each operand with the variables bound in it, and a variable itself with None."""
+        if not (binding := self._binding()):
             return [(operand, bound) for operand in self.operands]
-        scopes = {"body": bound | {str(roles["w"].value)}, "w": None}
-        return [(operand, scopes.get(role, bound)) for role, operand in roles.items()]
+        body, variable = binding
+        scopes = {body: bound | {str(self.operands[variable].value)}, variable: None}
+        return [(operand, scopes.get(n, bound)) for n, operand in enumerate(self.operands)]
+
+    def _roles(self, calls: Mapping[str, tuple[str, ...]]) -> dict[str, int]:
+        """Give each argument's place by its parameter's name, if this is one of these calls."""
+        if not (self.kind == "call" and isinstance(self.value, str) and self.value in calls):
+            return {}
+        plain = len(self.operands) - len(self.keywords)
+        places = dict(zip(calls[self.value], range(plain), strict=False))
+        return places | {name: plain + n for n, name in enumerate(self.keywords)}
+
+    def _binding(self) -> tuple[int, int] | None:
+        """Give the places of the body and of the variable, if this call binds one."""
+        if not (roles := self._roles(BINDERS)):
+            return None
+        body, variable = (roles.get(name) for name in BINDERS[self.value][:2])
+        if body is None or variable is None:
+            return None
+        # A user's own `density(p, q)` binds nothing. Ours has its variable in f, or needs a range.
+        is_ours = self.value == "integral" or "high" in roles
+        if is_ours or self.operands[variable].value in self.operands[body].names():
+            return body, variable
+        return None
+
+    def ends(self) -> list[Expression]:
+        """List the arguments of this call that are ends of a range, and so may be infinite."""
+        roles = self._roles(_RANGES)
+        return [self.operands[roles[name]] for name in ("low", "high") if name in roles]
+
+    def unsigned(self) -> tuple[int, Expression]:
+        """Take the minus signs off an expression. Give the sign that they make, and the rest."""
+        if self.kind != "minus":
+            return 1, self
+        sign, rest = self.operands[0].unsigned()
+        return -sign, rest
+
+    def names_of_ends(self) -> frozenset[str]:
+        """Give the names that stand only as ends of ranges, alone or behind a minus sign."""
+        parts = list(self.parts())
+        ends = {end.unsigned()[1] for part, _ in parts for end in part.ends()}
+        names = [part for part, bound in parts if part.kind == "name" and part.value not in bound]
+        elsewhere = {part.value for part in names if part not in ends}
+        return frozenset(part.value for part in names) - elsewhere
+
+    def optional_names(self) -> frozenset[str]:
+        """Give the names that need no meaning from a user. That is `inf`, as the end of a range."""
+        return self.names_of_ends() & {INF}
 
     def with_operands(self, operands: Iterable[Expression]) -> Expression:
         """Make a copy with other operands, which no longer has a place in the text."""
@@ -269,7 +328,7 @@ class Expression:
         return changed(self, frozenset())
 
     def names(self) -> Iterator[str]:
-        """Yield the names in the expression that no integral binds."""
+        """Yield the names in the expression that no integral or density binds."""
         return (p.value for p, bound in self.parts() if p.kind == "name" and p.value not in bound)
 
 
@@ -325,5 +384,27 @@ def _is_operand(value: object) -> bool:
 
 def call(function: Any, /, *arguments: Any, **keywords: Any) -> Expression:
     """Make the expression that calls a machine or a function with these Python values."""
-    operands = tuple(map(expression, [*arguments, *keywords.values()]))
+    has_range = isinstance(function, str) and function in _RANGES
+    operands = tuple(
+        infinite_end(value) if has_range and is_infinite(value) else expression(value)
+        for value in [*arguments, *keywords.values()]
+    )
     return Expression("call", function, operands, tuple(keywords))
+
+
+def is_infinite(value: object) -> bool:
+    if isinstance(value, Decimal):
+        return value.is_infinite()
+    return isinstance(value, float | np.floating) and bool(np.isinf(value))
+
+
+def infinite_end(sign: Any) -> Expression:
+    """Make the end of a range that is infinite in the direction of this number."""
+    infinity = Expression("infinity", INF)
+    return infinity if sign > 0 else -infinity
+
+
+@lru_cache(256)
+def with_infinite_ends(whole: Expression, signs: tuple[tuple[str, int], ...]) -> Expression:
+    """Put an infinity of its sign in the place of each of these names."""
+    return whole.with_parts({name: infinite_end(sign) for name, sign in signs})

@@ -73,6 +73,7 @@ class Term:
 # For a parameter of a built-in name, these say how its argument is read.
 Toss: TypeAlias = Annotated[Term, "one toss of a coin"]
 Chance: TypeAlias = Annotated[Term, "a chance of heads, which may be random"]
+End: TypeAlias = Term | float  # of a range. The float is inf or -inf
 
 
 class Known(Term):

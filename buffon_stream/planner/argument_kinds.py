@@ -13,7 +13,7 @@ from buffon_stream.lanes import Coin
 from buffon_stream.language.expressions import Expression
 from buffon_stream.machines.integrals import Body, Name
 from buffon_stream.machines.permutation_classes import Permutations, builtin_class, custom_class
-from buffon_stream.operations.terms import Chance, Term, Toss
+from buffon_stream.operations.terms import Chance, End, Term, Toss
 from buffon_stream.planner.law_arithmetic import as_chance, as_term, as_toss
 from buffon_stream.planner.meanings import Meanings
 
@@ -67,6 +67,7 @@ KINDS: dict[object, Reader] = {
     Form | Node: number_or_coin,
     Scaled: lambda scope, argument, _: scope.as_scaled(argument),
     Term: lambda scope, argument, _: as_term(scope, argument),
+    End: lambda scope, argument, _: scope.infinity_at(argument) or as_term(scope, argument),
     Toss: lambda scope, argument, _: as_toss(scope, argument),
     Chance: lambda scope, argument, _: as_chance(scope, argument),
     int: whole_number,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import ChainMap
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
@@ -13,7 +14,7 @@ from buffon_stream.algebra.symbolic.forms import EULER, PI, E, Form
 from buffon_stream.errors import ExpressionError, may_show_raw_values, near_miss
 from buffon_stream.graph.catalogue import CATALOGUE, require
 from buffon_stream.graph.nodes import FLIP, Node, input_coin
-from buffon_stream.language.expressions import Expression
+from buffon_stream.language.expressions import INF, Expression
 from buffon_stream.language.meaning.kinds import Value
 from buffon_stream.language.syntax.parser import is_name
 from buffon_stream.machines.custom import Custom
@@ -23,6 +24,10 @@ from buffon_stream.operations.terms import Task, Term
 from buffon_stream.planner.coins.rule_parts import unknown
 from buffon_stream.planner.law_arithmetic import with_text
 
+MISPLACED_INFINITY = (
+    "inf is not a number. It can only stand alone as an end of a range, as in "
+    "truncated(normal(), 0, inf) or density(exp(x), x, -inf, 0)"
+)
 _LISTED_COLUMNS = 30
 _SUGGESTED_CALLS = "rama()", "machin()", "normal()"
 
@@ -90,6 +95,12 @@ class Namespace:
     def is_users_machine(self, name: object) -> bool:
         return name in self.machines or (name in CATALOGUE and CATALOGUE[name].is_users)
 
+    def infinity_at(self, end: Expression) -> float | None:
+        """Give inf or -inf if this end of a range is infinite, and otherwise None."""
+        sign, rest = end.unsigned()
+        is_inf = rest.kind == "name" and rest.value == INF and INF not in self.names
+        return sign * math.inf if is_inf or rest.kind == "infinity" else None
+
     def has_promise(self, name: str) -> bool:
         return (self._promises or {}).get(name, UNIT) != UNIT
 
@@ -106,7 +117,10 @@ class Namespace:
         return frozenset().union(*(part.inputs for part in self._named_in(expression)))
 
     def _named_in(self, expression: Expression) -> Iterator[Term | Node]:
-        for value in map(self._lookup, expression.names()):
+        names = list(expression.names())
+        if INF in names and INF not in self.names and expression.optional_names():
+            names = [name for name in names if name != INF]
+        for value in map(self._lookup, names):
             yield from [value] if isinstance(value, Term) else (coin.coin for coin in value.coins)
 
     def _lookup(self, name: str) -> Value:
@@ -119,6 +133,7 @@ class Namespace:
             raise ExpressionError(f"{name} needs brackets: write {usage}")
         if self._takes_any_input:
             return self._inputs.setdefault(name, as_value(input_coin(name)))
+        require(name != INF, MISPLACED_INFINITY)
         raise ExpressionError(f"unknown name {name!r}.{self._advice_for_unknown(name)}")
 
     def _advice_for_unknown(self, name: str) -> str:

@@ -44,6 +44,7 @@ from buffon_stream.planner.coins.rule_parts import unknown
 from buffon_stream.planner.law_arithmetic import with_text
 from buffon_stream.planner.namespace import (
     CONSTANTS,
+    MISPLACED_INFINITY,
     Namespace,
     as_value,
     labelled_value,
@@ -239,6 +240,8 @@ class Scope(Namespace):
                 return as_form(expression.value)
             case "name":
                 return self._lookup(expression.value)
+            case "infinity":
+                raise ExpressionError(MISPLACED_INFINITY)
             case "operator":
                 return labelled_value(law_arithmetic.operated(self, expression), expression)
             case "call":

@@ -79,8 +79,9 @@ def _names_needed(request: TableOutput, made: set[str]) -> Iterator[str]:
     first = (None, changes.pace), (None, changes.keep)
     for name, formula in [*first, *changes.sets, (None, changes.where)]:
         if formula is not None:
+            known = made | formula.optional_names()
             yield from (
-                n for n in formula.names() if n not in made and n not in request.scope.names
+                n for n in formula.names() if n not in known and n not in request.scope.names
             )
         if name is not None:
             made.add(name)

@@ -40,6 +40,7 @@ class Names(Protocol):
     def is_users_machine(self, name: object) -> bool: ...
     def inputs_in(self, expression: Expression) -> frozenset[str]: ...
     def has_promise(self, name: str) -> bool: ...
+    def infinity_at(self, end: Expression) -> float | None: ...
 
 
 class Reading:
@@ -101,7 +102,9 @@ class Reading:
         if self.calls(part, "cond"):
             return Kind.COIN if self._gives_yes_or_no(arguments_of(part)[1:]) else Kind.LAW
         if self.calls(part, "total", "truncated", "timestamp"):
-            is_random = max(map(self.kind, arguments_of(part))) >= Kind.COIN
+            infinite = {end for end in part.ends() if self._names.infinity_at(end)}
+            finite = [argument for argument in arguments_of(part) if argument not in infinite]
+            is_random = max(map(self.kind, finite)) >= Kind.COIN
             return Kind.LAW if is_random else Kind.COLUMN
         if part.kind == "call" and part.value in CATALOGUE and self.calls(part, part.value):
             return Kind.LAW if part.value in LAWS else Kind.COIN

@@ -15,7 +15,7 @@ from fractions import Fraction
 from buffon_stream.blocks.rows import as_text
 from buffon_stream.errors import ExpressionError
 from buffon_stream.graph.catalogue import CATALOGUE
-from buffon_stream.language.expressions import Expression, at, call, expression
+from buffon_stream.language.expressions import BINDERS, Expression, at, call, expression
 
 FIRST_CODE = 2  # `cond` would take 0 and 1 for chances
 MICROSECONDS = "\0microseconds"  # the callee that gives those of a timestamp. Nobody can type it
@@ -119,7 +119,7 @@ class Coder:
             return self._name(part, sort)
         if part.kind == "operator" and part.value[0] in _COMPARISONS:
             return self._comparison(part)
-        if part.kind == "call" and part.value == "integral":  # its variable hides a column
+        if part.kind == "call" and part.value in BINDERS:  # its variable hides a column
             bound = {name for _, names in part.parts() for name in names}
             if any(self.sorts.get(name, Sort.NUMBER) is not Sort.NUMBER for name in bound):
                 return part
