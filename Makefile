@@ -61,7 +61,7 @@ bench: .venv/installed
 	.venv/bin/python benchmarks/$(or $(SCRIPT),speed).py $(ARGS)
 
 clean:
-	rm -rf .venv .venv-demo .venv-floors build pipelines/out pipelines/*.checkpoint
+	rm -rf .venv .venv-demo .venv-floors build pipelines/out pipelines/*.checkpoint*
 
 build/floors.txt: pyproject.toml scripts/floors.py
 	mkdir -p build
