@@ -14,7 +14,11 @@ LAYERS = [
     "analysis", "runtime", "checks", "file_access", "formats", "sources", "sinks", "connectors",
     "session", "pipeline", "server", "generator", "api", "aio", "cli", "__main__",
 ]  # fmt: skip
-HOMES = {"numba": {"lanes"}, "llvmlite": {"lanes"}, "trio": set(LAYERS[LAYERS.index("runtime") :])}
+HOMES = {
+    "numba": {"lanes"},
+    "llvmlite": {"lanes", "generator"},
+    "trio": set(LAYERS[LAYERS.index("runtime") :]),
+}
 
 
 def imports(path):

@@ -28,6 +28,7 @@ from buffon_stream.generator.children import ChildCount, child_count_of
 from buffon_stream.generator.engine import GENERATOR_VERSION, Engine
 from buffon_stream.generator.method_help import documented, law
 from buffon_stream.generator.methods import METHODS, Method, by_dtype
+from buffon_stream.generator.numpy_adapter import NumpyGenerator, StreamBits
 from buffon_stream.generator.parameters import (
     array_of,
     axis_of,
@@ -38,6 +39,7 @@ from buffon_stream.generator.parameters import (
     result_shape,
     truth,
 )
+from buffon_stream.generator.seeds import bit_generator_of, seed_text
 from buffon_stream.hints import Scalar, Whole
 from buffon_stream.language.expressions import Expression
 from buffon_stream.sources.specs import Entropy
@@ -45,26 +47,13 @@ from buffon_stream.sources.specs import Entropy
 Numbers: TypeAlias = ArrayLike | Scalar | Sequence[Any]
 Size: TypeAlias = Whole | Sequence[Whole] | NDArray[np.integer[Any]] | None
 Seed: TypeAlias = (
-    "Whole | str | Sequence[Whole] | NDArray[np.integer[Any]] | np.random.SeedSequence | None"
+    "Whole | str | Sequence[Whole] | NDArray[np.integer[Any]] | np.random.SeedSequence"
+    " | np.random.BitGenerator | np.random.Generator | np.random.RandomState | None"
 )
 _INTEGERS = int, np.int64
 _RANDOM, _STANDARD_GAMMA = by_dtype("random"), by_dtype("standard_gamma")
 _STANDARD_NORMAL = by_dtype("standard_normal")
 _STANDARD_EXPONENTIAL = by_dtype("standard_exponential")
-
-
-def _seed_text(seed: Any) -> Any:
-    """Turn a list of integers or a `SeedSequence` into text. Any other seed stays as it is."""
-    if isinstance(seed, list | tuple) or (isinstance(seed, np.ndarray) and seed.ndim):
-        try:
-            seed = np.random.SeedSequence(seed)
-        except (TypeError, ValueError) as error:
-            raise ParameterTypeError(
-                f"a seed's items must be integers from 0 up: {error}"
-            ) from None
-    if hasattr(seed, "generate_state"):
-        return f"SeedSequence {seed.generate_state(8).tolist()}"
-    return seed
 
 
 def _of_dtype(choices: dict[Any, Method], dtype: DTypeLike) -> Method:
@@ -88,8 +77,8 @@ class Generator:
     give processes the children of `spawn`.
 
     Args:
-        seed: An integer, text, a list of integers or a `SeedSequence`. The same seed and calls give
-            the same samples on any CPU, though not NumPy's.
+        seed: Text, or any seed that NumPy takes. The same seed and calls give the same samples on
+            any CPU, though not NumPy's. A generator of NumPy's is drawn from for a seed.
         entropy: In place of a seed, where the bits come from: "aes" (the default, with a key from
             the system), "os", "rdseed" (the CPU's), or the path of a file or a device.
         debias: "von-neumann" or "peres", for a file or device whose bits are biased.
@@ -117,9 +106,7 @@ class Generator:
         stretch: bool = False,
     ) -> None:
         try:
-            given = Entropy.of(
-                entropy, _seed_text(seed), debias, entropy_format, 2, stretch=stretch
-            )
+            given = Entropy.of(entropy, seed_text(seed), debias, entropy_format, 2, stretch=stretch)
         except UsageError as error:
             raise ParameterTypeError(str(error)) from None
         self._engine = Engine(given)
@@ -148,6 +135,13 @@ class Generator:
     if not TYPE_CHECKING:  # so that a type checker still refuses a name that is not there
 
         def __getattr__(self, name: str) -> Any:
+            if name == "_numba_type_":  # Numba shows the text of a ValueError
+                raise ParameterTypeError(
+                    "Numba cannot call a bs.Generator. Draw the samples first and pass the array. "
+                    "Or pass rng.as_numpy(), on whose bits Numba runs its own inexact samplers"
+                )
+            if name == "bit_generator":
+                raise AttributeError("bs.Generator has no bit_generator, but rng.as_numpy() has")
             if name[0] != "_" and hasattr(np.random.Generator, name):
                 raise AttributeError(
                     f"bs.Generator has no exact {name}, and it never falls back to NumPy's"
@@ -183,6 +177,26 @@ class Generator:
             else:
                 child.__setstate__(state | {"family": (*engine.family, number)})
         return children
+
+    def as_numpy(self) -> np.random.Generator:
+        """This generator as a real `numpy.random.Generator`, for libraries that check the type.
+
+        Its methods are these exact ones, on the same stream. What a library then does to the
+        samples in floats is not exact. Nor is code that goes round the methods to the bit
+        generator, as Numba does.
+
+        Returns:
+            A `numpy.random.Generator`. Its copies, forks and children follow this one's rules.
+
+        Raises:
+            UsageError: This generator is on a file or device that is not stretched.
+
+        Example:
+            >>> import numpy as np
+            >>> isinstance(bs.default_rng(1).as_numpy(), np.random.Generator)
+            True
+        """
+        return NumpyGenerator(BuffonBits(self))
 
     @law("random")
     def random(
@@ -592,8 +606,9 @@ def default_rng(
     """An exact stand-in for `numpy.random.default_rng`.
 
     Args:
-        seed: An integer, text, a list of integers or a `SeedSequence`. The same seed and calls give
-            the same samples on any CPU, though not NumPy's. A `Generator` is given back as it is.
+        seed: Text, or any seed that NumPy takes. The same seed and calls give the same samples on
+            any CPU, though not NumPy's. A generator of NumPy's is drawn from for a seed. One of
+            ours is given back as it is, also from inside the result of `as_numpy`.
         entropy: In place of a seed, where the bits come from: "aes" (the default, with a key from
             the system), "os", "rdseed" (the CPU's), or the path of a file or a device.
         debias: "von-neumann" or "peres", for a file or device whose bits are biased.
@@ -601,7 +616,7 @@ def default_rng(
         stretch: Whether the file, the device or rdseed gives only a key for AES.
 
     Returns:
-        A `Generator`, with most of the methods of NumPy's.
+        A `Generator`, with the methods of NumPy's.
 
     Raises:
         ParameterError: An argument is bad. It is a ValueError and a TypeError too.
@@ -613,8 +628,11 @@ def default_rng(
         >>> rng.poisson([0.5, 1e9]).shape
         (2,)
     """
-    if isinstance(seed, Generator) and entropy is debias is entropy_format is None and not stretch:
-        return seed
+    if entropy is debias is entropy_format is None and not stretch:
+        if isinstance(seed, Generator):
+            return seed
+        if isinstance(bits := bit_generator_of(seed), StreamBits):
+            return cast(Generator, bits.generator)
     return Generator(
         cast(Seed, seed),
         entropy=entropy,
@@ -622,3 +640,9 @@ def default_rng(
         entropy_format=entropy_format,
         stretch=stretch,
     )
+
+
+class BuffonBits(StreamBits):
+    """The bit generator of `as_numpy`. It takes any seed that `default_rng` does."""
+
+    default_rng = default_rng

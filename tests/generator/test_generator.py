@@ -269,7 +269,7 @@ def test_seeds_and_children():
 
     assert streams() == streams()
     assert len(set(streams())) == 13
-    for seed in (1.5, [-1], "", np.random.default_rng(1)):
+    for seed in (1.5, [-1], "", b"bytes"):
         with pytest.raises(bs.BuffonError, match="seed"):
             bs.default_rng(seed)
 
