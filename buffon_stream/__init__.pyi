@@ -256,6 +256,8 @@ class Generator:
     def __init__(self, seed: Seed = None, *, entropy: str | os.PathLike[str] | None = None, debias: str | None = None, entropy_format: str | None = None, stretch: bool = False) -> None: ...
     def spawn(self, n_children: Whole) -> list[Generator]:
         """New generators, independent of this one and of each other, as for threads or processes."""
+    def as_numpy(self) -> np.random.Generator:
+        """This generator as a real `numpy.random.Generator`, for libraries that check the type."""
     @overload
     def random(self, size: None = None, dtype: DTypeLike = np.float64, out: None = None) -> float:
         """A real from 0 to 1, rounded down. Every float below 1 can come, the tiny ones too."""

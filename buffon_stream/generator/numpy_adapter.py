@@ -29,8 +29,8 @@ class _Lock(_thread.RLock):  # type: ignore[misc]
         if self.is_cut_off:
             raise RunError("a generator on a file or device cannot cross a fork")
 
-    @property
-    def __enter__(self) -> Callable[[], bool]:  # a method could be interrupted with the lock held
+    @property  # since a method could be interrupted with the lock held
+    def __enter__(self) -> Any:  # type: ignore[override]
         self.check()
         return self.acquire
 
@@ -52,7 +52,7 @@ class StreamBits(np.random.BitGenerator):
                 "as_numpy needs a source that cannot end or fail, since NumPy's C code could not "
                 "be told. For a file, a device or rdseed, make the generator with stretch=True"
             )
-        super().__init__(np.random.bit_generator.SeedlessSeedSequence())
+        super().__init__(np.random.bit_generator.SeedlessSeedSequence())  # type: ignore[arg-type]
         self._dealer = WordDealer(self.capsule, self.generator.bytes)
         self._lock = _Lock()
         self._sequence = seed if isinstance(seed, np.random.SeedSequence) else None
@@ -97,7 +97,7 @@ class StreamBits(np.random.BitGenerator):
         return [type(self)(child) for child in self.generator.spawn(n_children)]
 
     @property
-    def state(self) -> dict[str, Any]:
+    def state(self) -> Any:
         """The place in a seed's stream. With no seed it holds no bits, and restores none."""
         state = self.generator.__getstate__() | self.__getstate__()
         del state["children"]  # or setting the state would give the same children again

@@ -206,7 +206,7 @@ class WordDealer:
         self._state[_REFILL] = id(self._refill)
         fields = (ctypes.c_void_p * 5).from_address(_POINTER_IN(capsule, b"BitGenerator"))
         word = code["next_uint64"]
-        fields[:] = address, word, code["next_uint32"], code["next_double"], word
+        fields[:] = [address, word, code["next_uint32"], code["next_double"], word]
 
     def unread(self) -> NDArray[np.uint64]:
         """Copy the words that were taken from the stream, and are yet to be dealt."""
