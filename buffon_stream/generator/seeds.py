@@ -25,7 +25,7 @@ def seed_text(seed: Any) -> Any:
         return int(seed)
     if isinstance(seed, int) and seed > 0 and seed.bit_length() > _MOST_BITS:
         return f"integer {hashlib.sha256(hex(seed).encode()).hexdigest()}"
-    if hasattr(bits := bit_generator_of(seed), "capsule"):
+    if isinstance(bits := bit_generator_of(seed), np.random.BitGenerator):
         # Drawing moves it on, so it never gives one seed twice. A word has 32 bits or more.
         return f"BitGenerator {bits.random_raw(8).tolist()}"
     if isinstance(seed, list | tuple | range) or (isinstance(seed, np.ndarray) and seed.ndim):

@@ -58,3 +58,8 @@ def test_a_stored_adapter_goes_on():
     for bits in adapter.bit_generator, fresh.bit_generator:
         assert bits.seed_seq.entropy == int.from_bytes(stream[8 * 1024 : 8 * 1028], "little")
         assert bits.random_raw(6).tolist() == words[1020:1024] + words[1028:]
+
+
+def test_a_class_of_bit_generators_is_no_seed():
+    with pytest.raises(bs.ParameterError, match="a seed is"):
+        bs.default_rng(np.random.PCG64)
