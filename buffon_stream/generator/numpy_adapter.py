@@ -21,7 +21,10 @@ _ALIVE: weakref.WeakSet[StreamBits] = weakref.WeakSet()
 
 
 class _Lock(_thread.RLock):  # type: ignore[misc]
-    """The lock that NumPy takes before it asks for words, which is the last place to raise."""
+    """The lock that NumPy takes before it asks for words, which is the last place to raise.
+
+    Raising from `capsule` would crash NumPy, and from `ctypes` would crash Numba.
+    """
 
     is_cut_off = False
 
@@ -65,16 +68,6 @@ class StreamBits(np.random.BitGenerator):
     @property
     def lock(self) -> Any:  # type: ignore[override]
         return self._lock
-
-    @property
-    def ctypes(self) -> Any:
-        self._lock.check()
-        return super().ctypes
-
-    @property
-    def cffi(self) -> Any:
-        self._lock.check()
-        return super().cffi
 
     def random_raw(self, size: Any = None, output: Any = True) -> Any:
         """Give words of 64 bits from the stream."""

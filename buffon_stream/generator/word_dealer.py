@@ -9,7 +9,7 @@ The counts `taken` and `filled` only grow, and word number n lies at n % BLOCK. 
 to `filled` or beyond. So no word is dealt twice, and none that is being replaced is dealt at all.
 
 If Python raises, as a signal's handler may, the code asks it again, and the exception is raised in
-the main thread once that is back in Python. If it never stops raising, the process ends with its
+the main thread once that is back in Python. If it never stops raising, the process ends with a
 message, since there is no word to give.
 """
 
@@ -30,7 +30,10 @@ from buffon_stream.locks import ForkSafeLock
 BLOCK = 1024  # words. Seeded samples depend on it
 _TAKEN, _FILLED, _REFILL, _WORDS = range(4)  # places in the state
 _MOST_TRIES = 100
-_LAST_WORDS = "buffon-stream: compiled code asked for bits that the generator cannot give"
+_LAST_WORDS = (
+    "buffon-stream: compiled code asked for bits that the generator cannot give. "
+    "A stretched generator cannot cross a fork: make one in each process"
+)
 _PYTHON = {
     "PyGILState_Ensure": "i32 ()",
     "PyGILState_Release": "void (i32)",

@@ -214,13 +214,30 @@ def test_a_stretched_source_has_children_but_no_copy_or_fork(bits_file):
 
     def refusals():
         calls = adapter.normal, bits.random_raw, np.random.Generator(bits).random
-        calls += lambda: bits.ctypes, lambda: bits.seed_seq
+        calls += (lambda: bits.seed_seq,)
         for call in calls:
             with pytest.raises(bs.RunError, match="cannot cross a fork"):
                 call()
         return len(calls)
 
-    assert in_a_fork(refusals) == 5
+    assert in_a_fork(refusals) == 4
+
+
+@forks
+def test_c_code_that_cannot_be_refused_is_stopped_and_gets_no_word(bits_file):
+    program = """
+import os, resource, sys, buffon_stream as bs
+resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+bits = bs.default_rng(entropy=sys.argv[1], stretch=True).as_numpy().bit_generator
+bits.random_raw()
+if os.fork():
+    os.wait()
+else:
+    print(bits.ctypes.next_uint64(bits.ctypes.state))
+"""
+    done = subprocess.run([sys.executable, "-c", program, bits_file], capture_output=True)
+    assert not done.stdout
+    assert b"cannot cross a fork" in done.stderr
 
 
 def test_numba_is_told_what_to_do_and_is_not_imported():
