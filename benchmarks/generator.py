@@ -39,6 +39,11 @@ ARRAYS = """
 bernoulli(p); normal(locations, 2); laplace(locations, 2); uniform(0, large); integers(0, trials);
 poisson(small); poisson(large); binomial(trials, p); geometric(p); negative_binomial(shapes, p);
 hypergeometric(trials, 50, 30); exponential(small); gamma(shapes); beta(shapes, 2)"""
+RARER_LAWS = """
+f(5, 10, n); f(shapes, 10); noncentral_chisquare(5, 2, n); noncentral_chisquare(0.5, 2, n);
+noncentral_chisquare(shapes, small); noncentral_f(5, 10, 2, n); noncentral_f(shapes, 10, small);
+vonmises(0, 4, n); vonmises(0, 1000, n); vonmises(locations, small); wald(3, 2, n); wald(shapes, 2);
+zipf(2, n); zipf(1.1, n); zipf(1 + shapes)"""
 ORDERS = """
 permutation(n); permutation(locations); shuffle(locations); permuted(table, axis=1);
 choice(locations, n); choice(n, n // 100, replace=False); choice(len(shares), n, p=shares);
@@ -152,6 +157,23 @@ def arrays() -> None:
     compare(title, ARRAYS, inputs(COUNT) | generators(), "ns", COUNT * 1e-9)
 
 
+def rarer_laws() -> None:
+    count = COUNT // 4
+    title = f"{count:,} samples of F, the noncentral laws, and those of von Mises, Wald and Zipf"
+    compare(title, RARER_LAWS, inputs(count) | generators(), "ns", count * 1e-9)
+
+
+def functions() -> None:
+    heading("A function of each row", "Formula", "`apply`, ns", "`rng.sample` of its poisson, ns")
+    rng, x = bs.default_rng(1), np.random.default_rng(0).uniform(0.1, 20, COUNT // 8)
+    for text in ("1 + sin(x)", "1 + cos(x)", "1 + lgamma(x)"):
+        works = (
+            partial(bs.apply, {"x": x}, {"y": text}),
+            partial(rng.sample, f"poisson({text})", x=x),
+        )
+        row(f"`{text}`", *(1e9 * each / len(x) for each in best_seconds(*works, repeats=3)))
+
+
 def orders() -> None:
     title = f"Orders of {COUNT:,} items, and choices by 1e6 shares"
     compare(title, ORDERS, inputs(COUNT) | generators(), "ms", 1e-3)
@@ -239,5 +261,5 @@ def noise() -> None:
 if __name__ == "__main__":
     run_sections(
         vectors, laws, arrays, orders, thousands, singles, set_ups, first_calls, threads, formulas,
-        noise,
+        rarer_laws, functions, noise,
     )  # fmt: skip

@@ -125,6 +125,8 @@ def exp(x: Expression | Number, /) -> Expression:
     """The exponential of x, exactly."""
 def exponential(scale: Expression | Number = 1) -> Expression:
     """The exponential law of mean scale."""
+def f(dfnum: Expression | Number, dfden: Expression | Number) -> Expression:
+    """(chisquare(dfnum)/dfnum) / (chisquare(dfden)/dfden)."""
 def floor(x: Expression | Number) -> Expression:
     """The greatest integer that is at most x."""
 def gamma(shape: Expression | Number, scale: Expression | Number = 1) -> Expression:
@@ -173,6 +175,10 @@ def min(a: Expression | Number, b: Expression | Number, *more: Expression | Numb
     """The least. Of coins alone, that of their biases."""
 def negative_binomial(n: Expression | Number, p: Expression | Number) -> Expression:
     """The failures before success number n, each of chance p."""
+def noncentral_chisquare(df: Expression | Number, nonc: Expression | Number) -> Expression:
+    """A sum of df squares of normals, the squares of whose means sum to nonc."""
+def noncentral_f(dfnum: Expression | Number, dfden: Expression | Number, nonc: Expression | Number) -> Expression:
+    """(noncentral_chisquare(dfnum, nonc)/dfnum) / (chisquare(dfden)/dfden)."""
 def normal(loc: Expression | Number = 0, scale: Expression | Number = 1) -> Expression:
     """The normal law."""
 def one_of(values: Iterable[Expression | Number | str], weights: Iterable[Expression | Number | str] | None = None) -> Expression:
@@ -243,10 +249,16 @@ def vn_value(order: str | Callable[[tuple[int, ...]], object], x: Expression | N
     """Heads when von_neumann(order, x) gives a."""
 def von_neumann(order: str | Callable[[tuple[int, ...]], object], x: Expression | Number) -> Expression:
     """The law P(n) ∝ Pn x**n / n!, where order has Pn permutations of size n."""
+def vonmises(mu: Expression | Number, kappa: Expression | Number) -> Expression:
+    """Density ∝ exp(kappa*cos(x - mu)), on [-pi, pi]."""
+def wald(mean: Expression | Number, scale: Expression | Number) -> Expression:
+    """The inverse Gaussian law, of variance mean**3/scale."""
 def weibull(a: Expression | Number) -> Expression:
     """exponential()**(1/a)."""
 def zeta(x: Expression | Number, /) -> Expression:
     """Riemann's zeta function of x, exactly."""
+def zipf(a: Expression | Number) -> Expression:
+    """P(k) ∝ k**-a, on 1 … 2**63 - 1."""
 
 def default_rng(seed: Seed | Generator = None, *, entropy: str | os.PathLike[str] | None = None, debias: str | None = None, entropy_format: str | None = None, stretch: bool = False) -> Generator:
     """An exact stand-in for `numpy.random.default_rng`."""
@@ -385,6 +397,36 @@ class Generator:
     def triangular(self, left: Numbers, mode: Numbers, right: Numbers, size: Size = None) -> NDArray[np.float64]:
         """A density that rises from `left` to `mode`, and falls to `right`."""
     @overload
+    def f(self, dfnum: Scalar, dfden: Scalar, size: None = None) -> float:
+        """Fisher's F: a ratio of two chi-squares, each over its degrees of freedom."""
+    @overload
+    def f(self, dfnum: Numbers, dfden: Numbers, size: Size = None) -> NDArray[np.float64]:
+        """Fisher's F: a ratio of two chi-squares, each over its degrees of freedom."""
+    @overload
+    def noncentral_chisquare(self, df: Scalar, nonc: Scalar, size: None = None) -> float:
+        """A sum of `df` squares of normals, the squares of whose means sum to `nonc`."""
+    @overload
+    def noncentral_chisquare(self, df: Numbers, nonc: Numbers, size: Size = None) -> NDArray[np.float64]:
+        """A sum of `df` squares of normals, the squares of whose means sum to `nonc`."""
+    @overload
+    def noncentral_f(self, dfnum: Scalar, dfden: Scalar, nonc: Scalar, size: None = None) -> float:
+        """Fisher's F, with a noncentral chi-square in its numerator."""
+    @overload
+    def noncentral_f(self, dfnum: Numbers, dfden: Numbers, nonc: Numbers, size: Size = None) -> NDArray[np.float64]:
+        """Fisher's F, with a noncentral chi-square in its numerator."""
+    @overload
+    def vonmises(self, mu: Scalar, kappa: Scalar, size: None = None) -> float:
+        """An angle from -pi to pi, with a density in proportion to exp(kappa*cos(x - mu))."""
+    @overload
+    def vonmises(self, mu: Numbers, kappa: Numbers, size: Size = None) -> NDArray[np.float64]:
+        """An angle from -pi to pi, with a density in proportion to exp(kappa*cos(x - mu))."""
+    @overload
+    def wald(self, mean: Scalar, scale: Scalar, size: None = None) -> float:
+        """Wald, or inverse Gaussian: its variance is mean**3/scale."""
+    @overload
+    def wald(self, mean: Numbers, scale: Numbers, size: Size = None) -> NDArray[np.float64]:
+        """Wald, or inverse Gaussian: its variance is mean**3/scale."""
+    @overload
     def standard_cauchy(self, size: None = None) -> float:
         """Cauchy: a density in proportion to 1/(1 + x**2)."""
     @overload
@@ -432,6 +474,12 @@ class Generator:
     @overload
     def logseries(self, p: Numbers, size: Size = None) -> NDArray[np.int64]:
         """On k ≥ 1, in proportion to p**k / k."""
+    @overload
+    def zipf(self, a: Scalar, size: None = None) -> int:
+        """On k from 1 to 2**63 - 1, in proportion to k**-a."""
+    @overload
+    def zipf(self, a: Numbers, size: Size = None) -> NDArray[np.int64]:
+        """On k from 1 to 2**63 - 1, in proportion to k**-a."""
     @overload
     def discrete_gaussian(self, sigma: Scalar, size: None = None) -> int:
         """On all integers, in proportion to exp(-k**2 / (2*sigma**2))."""

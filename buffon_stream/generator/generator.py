@@ -313,6 +313,31 @@ class Generator:
         """A density that rises from `left` to `mode`, and falls to `right`."""
         return METHODS["triangular"].draw(self._engine, size, (left, mode, right))
 
+    @law("f", "5, 10")
+    def f(self, dfnum: Numbers, dfden: Numbers, size: Size = None) -> Any:
+        """Fisher's F: a ratio of two chi-squares, each over its degrees of freedom."""
+        return METHODS["f"].draw(self._engine, size, (dfnum, dfden))
+
+    @law("noncentral_chisquare", "3, 2")
+    def noncentral_chisquare(self, df: Numbers, nonc: Numbers, size: Size = None) -> Any:
+        """A sum of `df` squares of normals, the squares of whose means sum to `nonc`."""
+        return METHODS["noncentral_chisquare"].draw(self._engine, size, (df, nonc))
+
+    @law("noncentral_f", "5, 10, 2")
+    def noncentral_f(self, dfnum: Numbers, dfden: Numbers, nonc: Numbers, size: Size = None) -> Any:
+        """Fisher's F, with a noncentral chi-square in its numerator."""
+        return METHODS["noncentral_f"].draw(self._engine, size, (dfnum, dfden, nonc))
+
+    @law("vonmises", "0, 4")
+    def vonmises(self, mu: Numbers, kappa: Numbers, size: Size = None) -> Any:
+        """An angle from -pi to pi, with a density in proportion to exp(kappa*cos(x - mu))."""
+        return METHODS["vonmises"].draw(self._engine, size, (mu, kappa))
+
+    @law("wald", "3, 2")
+    def wald(self, mean: Numbers, scale: Numbers, size: Size = None) -> Any:
+        """Wald, or inverse Gaussian: its variance is mean**3/scale."""
+        return METHODS["wald"].draw(self._engine, size, (mean, scale))
+
     @law("standard_cauchy")
     def standard_cauchy(self, size: Size = None) -> Any:
         """Cauchy: a density in proportion to 1/(1 + x**2)."""
@@ -354,6 +379,11 @@ class Generator:
     def logseries(self, p: Numbers, size: Size = None) -> Any:
         """On k ≥ 1, in proportion to p**k / k."""
         return METHODS["logseries"].draw(self._engine, size, (p,))
+
+    @law("zipf", "2")
+    def zipf(self, a: Numbers, size: Size = None) -> Any:
+        """On k from 1 to 2**63 - 1, in proportion to k**-a."""
+        return METHODS["zipf"].draw(self._engine, size, (a,))
 
     @law("discrete_gaussian", "2")
     def discrete_gaussian(self, sigma: Numbers, size: Size = None) -> Any:

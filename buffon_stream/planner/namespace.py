@@ -127,7 +127,8 @@ class Namespace:
         if name in self.names:
             return self.names[name]
         is_built_in = name in CATALOGUE or name in FUNCTIONS
-        is_free = self._takes_any_input and _may_name_an_input(name)
+        # One letter, such as f, is far likelier a missing input or column than a law.
+        is_free = (self._takes_any_input or len(name) == 1) and _may_name_an_input(name)
         if (is_built_in and not is_free) or name in self.machines:
             usage = CATALOGUE[name].usage if name in CATALOGUE else f"{name}(…)"
             raise ExpressionError(f"{name} needs brackets: write {usage}")

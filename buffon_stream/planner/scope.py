@@ -181,6 +181,8 @@ class Scope(Namespace):
             if self._is_guessing:
                 raise ExpressionError(str(error)) from None
             hint = likely_mistakes.for_arguments(call, self._has_meaning)
+            if call.value in self.names and not self.is_users_machine(call.value):
+                hint += f" To multiply by your own {call.value}, write {call.value}*(…)"
             raise ExpressionError(f"{error}{hint}") from None
 
     def _has_meaning(self, guess: str) -> bool:

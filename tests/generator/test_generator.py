@@ -148,7 +148,8 @@ def test_an_error_names_the_element(rng, call, words):
         called(rng, call)
 
 
-def test_a_missing_method(rng):
+def test_a_missing_method(rng, monkeypatch):
+    monkeypatch.delattr(bs.Generator, "zipf")  # as if NumPy had just added it
     with pytest.raises(AttributeError, match="no exact zipf"):
         rng.zipf(2)
 
