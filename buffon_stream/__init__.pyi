@@ -504,6 +504,10 @@ class Generator:
         """How many of `n` trials fall to each of some outcomes."""
     def dirichlet(self, alpha: Numbers, size: Size = None) -> NDArray[np.float64]:
         """Dirichlet: random shares, which sum to exactly 1 before each is rounded."""
+    def multivariate_normal(self, mean: Numbers, cov: Numbers, size: Size = None, check_valid: str = 'warn', tol: float = 1e-08, *, method: str = 'svd') -> NDArray[np.float64]:
+        """Normals of exactly this mean and covariance, with each coordinate rounded once."""
+    def multivariate_hypergeometric(self, colors: Numbers, nsample: Whole, size: Size = None, method: str = 'marginals') -> NDArray[np.int64]:
+        """How many items of each color are among `nsample`, drawn without replacement."""
     @overload
     def integers(self, low: Whole, high: Whole | None = None, size: None = None, dtype: type[np.int64] = np.int64, endpoint: bool = False) -> np.int64:
         """Uniform integers from `low` up to `high`."""

@@ -23,7 +23,7 @@ from buffon_stream.errors import (
     UsageError,
     near_miss,
 )
-from buffon_stream.generator import integer_ranges, item_selection, vector_laws
+from buffon_stream.generator import integer_ranges, item_selection, multivariate, vector_laws
 from buffon_stream.generator.children import ChildCount, child_count_of
 from buffon_stream.generator.engine import GENERATOR_VERSION, Engine
 from buffon_stream.generator.method_help import documented, law
@@ -467,6 +467,57 @@ class Generator:
             (2, 3)
         """
         return vector_laws.dirichlet(self._engine, alpha, size)
+
+    @documented
+    def multivariate_normal(
+        self, mean: Numbers, cov: Numbers, size: Size = None, check_valid: str = "warn",
+        tol: float = 1e-8, *, method: str = "svd",
+    ) -> NDArray[np.float64]:  # fmt: skip
+        """Normals of exactly this mean and covariance, with each coordinate rounded once.
+
+        Args:
+            mean: One row of numbers.
+            cov: A symmetric, positive semidefinite matrix, which may be singular. Any other gives
+                way to one that is, with the same variances.
+            size: The shape of the result, without its last axis.
+            check_valid: "warn", "raise" or "ignore", for a `cov` that is off by more than `tol`.
+            tol: The tolerance of that check.
+            method: "svd" or "eigh" for NumPy's check of that name, or "cholesky" to refuse a `cov`
+                that is not positive definite. All give the same samples.
+
+        Returns:
+            An array of float64, whose last axis holds the coordinates of one sample.
+
+        Example:
+            >>> x, y = bs.default_rng(1).multivariate_normal([0, 0], [[1, 2], [2, 4]]).tolist()
+            >>> y == 2 * x
+            True
+        """
+        return multivariate.multivariate_normal(
+            self._engine, mean, cov, size, check_valid, tol, method
+        )
+
+    @documented
+    def multivariate_hypergeometric(
+        self, colors: Numbers, nsample: Whole, size: Size = None, method: str = "marginals"
+    ) -> NDArray[np.int64]:
+        """How many items of each color are among `nsample`, drawn without replacement.
+
+        Args:
+            colors: One row of counts: the items of each color.
+            nsample: How many are drawn.
+            size: The shape of the result, without its last axis.
+            method: "marginals", which takes under 10**9 items, or "count", which takes more. Both
+                give the same samples.
+
+        Returns:
+            An array of int64, whose last axis holds the counts of one sample.
+
+        Example:
+            >>> bs.default_rng(1).multivariate_hypergeometric([16, 8, 4], 6, 2).sum(axis=1).tolist()
+            [6, 6]
+        """
+        return multivariate.multivariate_hypergeometric(self._engine, colors, nsample, size, method)
 
     @documented
     def integers(

@@ -47,7 +47,7 @@ def test_help_is_complete_and_its_example_runs(name, here):
     assert not re.search(r"\b(lanes?|dealt|kernel)\b", doc)
     assert max(map(len, doc.splitlines())) <= 100
     example = section(doc, "Example")
-    assert name.rpartition(".")[2].replace("var", "input") in example
+    assert ("input" if name == "bs.var" else name.rpartition(".")[2]) in example
     assert outcome_of_examples(doc) == (0, example.count(">>>"))
 
 

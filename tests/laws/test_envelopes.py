@@ -79,6 +79,6 @@ def test_a_bend_and_its_parabola(c):
     for size in {0, c - 1, c // 2, *(min(3**k, c - 1) for k in range(38))}:
         for j in size, -size:
             truth = arb(c + j).lgamma() - arb(c).lgamma() - j * arb(c).log()
-            assert abs(log_concave._bend(c, j) - truth) < 1e-80
+            assert abs(log_concave.bend(c, j) - truth) < 1e-80
             doubt = arb(size + 1) ** 3 / (6 * c * (c - size))
             assert abs(truth - arb(j * (j - 1)) / (2 * c)) < doubt

@@ -70,7 +70,7 @@ def propose(flip: Flips, width: int) -> tuple[int, Real]:
 
 
 @apart
-def _bend(c: int, j: int) -> Real:
+def bend(c: int, j: int) -> Real:
     """Give log(Γ(c + j)/Γ(c)) - j*log(c), in a form that does not cancel."""
     if c == ABSENT:
         return rough(0.0)
@@ -132,7 +132,7 @@ def offset_from_mode(
                 continue
         elif j <= -fewest_up or (fewest_down != ABSENT and j >= fewest_down):
             continue
-        bends = _bend(up, j) + _bend(up2, j) + _bend(down, -j) + _bend(down2, -j)
+        bends = bend(up, j) + bend(up2, j) + bend(down, -j) + bend(down2, -j)
         if less(bends, level + _log_tilt(tilt) * j):
             return j
 
