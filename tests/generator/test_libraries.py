@@ -39,6 +39,7 @@ CALLS = {
     "bootstrap": lambda g: stats.bootstrap((DATA,), np.mean, n_resamples=50, method="basic", rng=g).standard_error,
     "permutation_test": lambda g: stats.permutation_test((DATA, DATA), gap, n_resamples=9, rng=g).null_distribution,
     "monte_carlo_test": lambda g: stats.monte_carlo_test(DATA, g.normal, np.mean, n_resamples=9).null_distribution,
+    "gaussian_kde": lambda g: stats.gaussian_kde(DATA).resample(3, seed=g),
     "Sobol": lambda g: qmc.Sobol(2, rng=g).random(2),
     "UNU.RAN": lambda g: sampling.TransformedDensityRejection(Bell(), random_state=g).rvs(3),
     "special_ortho_group": lambda g: stats.special_ortho_group.rvs(3, random_state=g),
