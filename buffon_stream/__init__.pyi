@@ -105,6 +105,8 @@ def cos(x: Expression | Number, /) -> Expression:
     """The cosine of x, exactly."""
 def cosh(x: Expression | Number, /) -> Expression:
     """The hyperbolic cosine of x, exactly."""
+def density(f: Expression | Number, x: Expression | str, low: Expression | Number = -inf, high: Expression | Number = inf) -> Expression:
+    """The real law whose density is in proportion to f."""
 def discrete_gaussian(sigma: Expression | Number) -> Expression:
     """The law P(k) ∝ exp(-k**2 / (2*sigma**2)) on all integers."""
 def discrete_laplace(scale: Expression | Number) -> Expression:
@@ -187,6 +189,8 @@ def pareto(a: Expression | Number) -> Expression:
     """P(X > x) = (1 + x)**-a, on x ≥ 0."""
 def pi8() -> Expression:
     """A coin whose chance of heads is pi/8, as the mean of atan(1/2) and atan(1/3)."""
+def pmf(f: Expression | Number, k: Expression | str, low: Expression | Number = 0, high: Expression | Number = inf) -> Expression:
+    """The law of integers whose masses are in proportion to f."""
 def poisson(rate: Expression | Number) -> Expression:
     """Poisson. The rate is a known number c, a coin x, or c*x."""
 def polylog(s: Expression | Number, z: Expression | Number, /) -> Expression:

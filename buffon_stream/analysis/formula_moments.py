@@ -22,11 +22,13 @@ from buffon_stream.algebra.functions import function_of_step
 from buffon_stream.algebra.intervals import certified, exact
 from buffon_stream.algebra.intervals.balls import approximate, precision
 from buffon_stream.analysis.digit_accuracy import ROUNDING, estimated
+from buffon_stream.analysis.staircase_moments import estimate as staircase_estimate
 from buffon_stream.graph.nodes import Node
 from buffon_stream.laws.families import law_name_of
 from buffon_stream.laws.textbook import TEXTBOOK, IntegerFormulas, RealFormulas
 from buffon_stream.operations import steps
-from buffon_stream.operations.terms import FLIPS, ROW, Known, Plain, Step, Task, Term
+from buffon_stream.operations.densities import stairs_in
+from buffon_stream.operations.terms import FLIPS, ROW, Held, Known, Plain, Step, Task, Term
 
 Spread: TypeAlias = dict[float, float]  # each value's probability
 _NEGLIGIBLE = 1e-10  # of the whole, that a list may lack
@@ -167,6 +169,8 @@ class Spreads:
         return zip(masses, itertools.product(*spreads), strict=True)
 
     def _new_spread(self, term: Term) -> Spread:
+        if isinstance(term, Held):
+            raise _Unknown
         if isinstance(term, Known | Plain):
             return {approximate(term.form) if isinstance(term, Known) else term.value: 1.0}  # type: ignore[dict-item]
         if isinstance(term, Task):
@@ -248,6 +252,9 @@ class Spreads:
     def _mean(self, term: Term) -> float:
         if isinstance(term := without_wrappers(term), Task):
             return self._mean_of(term.node)
+        if stairs := stairs_in(term):
+            self._rounding += (found := staircase_estimate(stairs)).mean_error
+            return found.mean
         if isinstance(term, Step):
             operands = value_operands(term)
             means = map(self._mean, operands)

@@ -22,12 +22,14 @@ from buffon_stream.analysis.formula_moments import (
     without_wrappers,
 )
 from buffon_stream.analysis.graph_values import Values
+from buffon_stream.analysis.staircase_moments import estimate
 from buffon_stream.graph.nodes import Node
 from buffon_stream.laws.families import FAMILY_OF
 from buffon_stream.laws.kernels import integer_laws
 from buffon_stream.laws.kernels.dice import dice
 from buffon_stream.laws.textbook import TEXTBOOK
 from buffon_stream.operations import steps
+from buffon_stream.operations.densities import stairs_in
 from buffon_stream.operations.terms import Step, Task, Term
 
 _DIGITS = 4
@@ -87,6 +89,8 @@ class _Variances(Spreads):
         return None
 
     def _of_step(self, step: Step) -> Moments | None:
+        if stairs := stairs_in(step):
+            return Moments(estimate(stairs).mean, estimate(stairs).variance)
         operands, name = value_operands(step), law_of(step)
         parts = map(self.moments, operands)
         if name == "poisson":

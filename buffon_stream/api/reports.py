@@ -16,6 +16,7 @@ from buffon_stream.analysis import graph_pictures
 from buffon_stream.analysis.endless_loops import NEVER_HALTS, cost_warnings
 from buffon_stream.analysis.graph_values import value
 from buffon_stream.analysis.slowness import estimated_means, slowness
+from buffon_stream.analysis.staircase_moments import share_kept
 from buffon_stream.analysis.variances import standard_deviation
 from buffon_stream.api.keywords import Formula, PathLike, Seed
 from buffon_stream.api.requests import OUTPUT_NAME, Request, plan
@@ -116,6 +117,7 @@ def explanation(
         "formula": texts[root],
         "value": value(root, biases),
         "standard_deviation": None if is_no_law else standard_deviation(root, biases),
+        **({"share_kept": kept} if (kept := share_kept(root)) is not None else {}),
         "inputs": sorted(root.inputs),
         "machines": [
             {"name": task.title, "formula": texts[task]} for task in graph_pictures.tasks(root)
@@ -147,6 +149,7 @@ def explain(
         "type", "formula", "inputs": the samples' dtype, their formula, and its unknown coins.
         "value": a coin's chance of heads, or a law's mean. It has only digits that are right.
         "standard_deviation": of a law, to four digits.
+        "share_kept": only with a `density` or `pmf`, the share of its trials that are kept.
         "tree", "machines": the parts, as lines of text and as dicts.
         "flips_per_sample", "tosses_per_sample": the mean cost, with the coins at "cost_biases".
         "cost_method": "simulated", to about two digits, or "estimated" where the cost is huge.

@@ -130,6 +130,22 @@ _NOTES = {
         times="A whole number from 0 up, or a law of them.",
     ),
     "truncated": _Notes("bs.poisson(3), 1, 5", "int64", law="What to draw from."),
+    "density": _Notes(
+        'bs.exp(-bs.var("x") ** 4), "x"',
+        "float64",
+        f="A formula in x that is nowhere negative. It need not integrate to 1.",
+        x='The variable, as bs.var("x") makes it.',
+        low="A known number, or -inf.",
+        high="A known number, or inf.",
+    ),
+    "pmf": _Notes(
+        '1 / (1 + bs.var("k") ** 3), "k"',
+        "int64",
+        f="A formula in k that is nowhere negative. It need not sum to 1.",
+        k='The variable, as bs.var("k") makes it.',
+        low="The least value: a known number, or -inf.",
+        high="The greatest value: a known number, or inf.",
+    ),
     "one_of": _Notes(
         "[1, 5, bs.poisson(3)], [2, 1, 1]",
         "int64",

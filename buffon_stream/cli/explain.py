@@ -31,6 +31,8 @@ def _print(report: dict[str, Any], biases: Collection[str]) -> None:
         print(*report["tree"], sep="\n")
     if report["type"] != "rows":
         _print_value(report, biases)
+    if "share_kept" in report:
+        print(f"trials kept: {report['share_kept']:.2%}")
     for warning in report["warnings"]:
         print(f"warning: {warning}")
 

@@ -45,6 +45,7 @@ from buffon_stream.language.expressions import INF, Expression, expression, with
 from buffon_stream.language.syntax.parser import parse
 from buffon_stream.laws.samplers.exact_weights import stacked
 from buffon_stream.laws.samplers.sampler import Reals
+from buffon_stream.operations.densities import lone_staircase
 from buffon_stream.operations.law_names import LAWS
 from buffon_stream.operations.terms import Dtype, widest
 from buffon_stream.planner.coded_columns import as_codes
@@ -84,7 +85,7 @@ def sample(engine: Engine, expr: str | Expression, size: Any, values: dict[str, 
     for name in sorted(values.keys() - names):
         hint = " That is a built-in name" if name in CONSTANTS else near_miss(name, names)
         raise ParameterError(f"the expression needs no {name!r}.{hint}")
-    if ends := _names_of_ends(whole):
+    if ends := _names_of_ends(whole) & names:
         if INF in ends:
             values = {INF: math.inf, **values}
         if names <= values.keys() and (signs := _infinite_signs(ends, values)):
@@ -254,7 +255,10 @@ def _at_one_row(
         root = for_stream(planned(whole, (), numbers), 2, not engine.entropy.is_keyed)
     except ExpressionError as error:
         raise _at_element(error, numbers, ()) from None
-    engine.fill_from_graph(root, out := new_array(shape, root.machine.dtype))
+    out = new_array(shape, root.machine.dtype)
+    if formula := lone_staircase(root):  # it needs no graph, through which flips would be copied
+        return formula.values(engine, [], Wanted(out.size)).reshape(shape)
+    engine.fill_from_graph(root, out)
     return out
 
 

@@ -210,6 +210,24 @@ class Lanes(Traced):
     product_error = partialmethod(_apply, traced_floats.product_error, "float", "float")
 
 
+class _Table:
+    """An array argument, whose first word is its length. An index beyond that reads that word.
+
+    Lanes that have left the path may hold any index, and must not overrun the array.
+    """
+
+    def __init__(self, path: LikelyPath, slot: int, words: NDArray[np.int64]) -> None:
+        self._path, self._slot, self._words = path, slot, words
+
+    def _read(self, index: Lanes) -> Lanes:
+        instruction = Instruction("word", "integer", (index.place,), self._slot)
+        return self._path.note(instruction, self._words[index.numbers])
+
+    def __getitem__(self, index: Any) -> Lanes:
+        place, length = self._path.as_lanes(index, "integer"), self._read(self._path.as_lanes(0))
+        return self._read(place.where((place >= 0) & (place < length), place, 0))
+
+
 class _Tracer:
     """Runs a sampler's wiring on one path, with each function swapped for its twin on floats."""
 
@@ -254,6 +272,9 @@ class _Tracer:
                 return lambda _: self._value(shape.children[0])
             case "port" | "row":
                 return None  # both are only passed along
+            case "array":
+                [words] = self._arguments[self._slots.index(shape.slot)].parts
+                return _Table(self.path, shape.slot, words)
             case "whole":
                 return self._column(shape, "integer")[0]
             case "real":

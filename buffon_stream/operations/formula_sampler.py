@@ -25,7 +25,7 @@ from buffon_stream.lanes.task_parts import Call, Column, Later, Part
 from buffon_stream.laws.samplers.arb_fallback import Unsettled, exactly
 from buffon_stream.laws.samplers.sampler import Reals, Sampler, downwards
 from buffon_stream.operations import steps
-from buffon_stream.operations.terms import FLIPS, ROW, Field, Known, Plain, Step, Task, Term
+from buffon_stream.operations.terms import FLIPS, ROW, Field, Held, Known, Plain, Step, Task, Term
 
 _LARGEST_COMPILED = 300  # steps
 
@@ -62,6 +62,7 @@ class _FormulaSampler(Sampler):
     """A sampler for a term's rounded value. Those of one shape are equal, and share their code."""
 
     takes_bare_floats = False
+    arrays_start_with_length = True
 
     def __init__(self, term: Term, is_whole: bool, refusals: list[BadRow] | None) -> None:
         self._refusals = refusals
@@ -75,6 +76,8 @@ class _FormulaSampler(Sampler):
         self._slots = [leaf for leaf in term.leaves() if leaf is not FLIPS]
         called = filter(None, map(function_of_step, _functions(term)))
         self.is_compilable = term.size <= _LARGEST_COMPILED and all(f.in_floats for f in called)
+        if any(isinstance(leaf, Held) and leaf.words is None for leaf in self._slots):
+            self.is_compilable = False
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _FormulaSampler) and other._shape == self._shape
@@ -88,10 +91,8 @@ class _FormulaSampler(Sampler):
 
     @cached_property
     def kinds(self) -> list[str]:
-        return [
-            "row" if leaf is ROW else "whole" if isinstance(leaf, Plain) else "real"
-            for leaf in self._slots
-        ]
+        kinds = {Held: "array", Plain: "whole"}
+        return ["row" if leaf is ROW else kinds.get(type(leaf), "real") for leaf in self._slots]
 
     def wired(self, flip: Part, columns: Sequence[Column] | None = None) -> Call:
         kinds = iter(self.kinds)
@@ -178,6 +179,8 @@ def _for_floats(column: NDArray[Any]) -> NDArray[np.float64] | Reals:
 
 def _constant(leaf: Term) -> Any:
     """Give a leaf that is the same in every row as compiled code takes it."""
+    if isinstance(leaf, Held):
+        return 0 if leaf.words is None else leaf.words
     if isinstance(leaf, Plain):
         return 0 if isinstance(leaf.value, str) else leaf.value
     assert isinstance(leaf, Known)

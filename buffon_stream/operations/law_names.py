@@ -7,6 +7,7 @@ plain node where a kernel serves.
 from __future__ import annotations
 
 import inspect
+import math
 from collections.abc import Callable
 from functools import partial
 from inspect import Parameter
@@ -19,9 +20,10 @@ from buffon_stream.graph.catalogue import CATALOGUE, Entry, require
 from buffon_stream.laws.families import FAMILIES, FAMILY_OF, Family
 from buffon_stream.laws.kernels import integer_laws
 from buffon_stream.laws.textbook import TEXTBOOK, IntegerFormulas
+from buffon_stream.machines.integrals import Name
 from buffon_stream.machines.known_coins import coin
 from buffon_stream.operations import building, rounding, steps, timestamps, weighted_values
-from buffon_stream.operations.terms import Chance, Known, Task, Term, Toss
+from buffon_stream.operations.terms import Chance, End, Known, Task, Term, Toss
 
 SECTION = "values"
 Builder: TypeAlias = Callable[..., Term]
@@ -130,6 +132,25 @@ def _truncated(law: Term, low: Term, high: Term) -> Term:
     return building.first_inside(law, low, high)
 
 
+def _planned(*_: Any) -> Term:
+    raise AssertionError("planner/density_terms.py reads these calls, as they bind a variable")
+
+
+def _enter_typed_law(name: str, variable: str, low: Any, law: str) -> None:
+    kind = Parameter.POSITIONAL_OR_KEYWORD
+    parameters = [
+        Parameter("f", kind, annotation=Term),
+        Parameter(variable, kind, annotation=Name),
+        Parameter("low", kind, annotation=End, default=low),
+        Parameter("high", kind, annotation=End, default=math.inf),
+    ]
+    _enter(name, _planned, law, "about 115 flips", inspect.Signature(parameters))
+
+
+_enter_typed_law("density", "x", -math.inf, "The real law whose density is in proportion to f")
+_enter_typed_law("pmf", "k", 0, "The law of integers whose masses are in proportion to f")
+
+
 @_named("abs")
 def _abs(a: Term) -> Term:
     """The size of a. Of a coin, that of its bias"""
@@ -188,4 +209,5 @@ def _timestamp(s: Term) -> Term:
 LAWS = frozenset(
     {*_NAMED_LAWS, *FAMILY_OF}
     | {"integers", "choice", "race", "von_neumann", "toss", "total", "truncated", "one_of"}
+    | {"density", "pmf"}
 )

@@ -11,6 +11,7 @@ from fractions import Fraction
 from typing import Annotated, Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from buffon_stream import limits
 from buffon_stream.algebra.symbolic.form_text import show
@@ -118,6 +119,18 @@ class Plain(Term):
     def __init__(self, value: int | str, key: str | None = None) -> None:
         self.value = value
         self.key = key or ("rule" if isinstance(value, str) else str(value))
+
+
+class Held(Plain):
+    """An object that a step takes as it is. Compiled code is given `words`, or else cannot run.
+
+    The first word is the number of words.
+    """
+
+    value: Any
+
+    def __init__(self, value: Any, key: str, words: NDArray[np.int64] | None = None) -> None:
+        self.value, self.key, self.words = value, key, words
 
 
 # These operands stand for the task's fair bits, and for the number of the row.

@@ -38,7 +38,7 @@ from buffon_stream.operations import timestamps
 from buffon_stream.operations.law_names import SECTION
 from buffon_stream.operations.operation_nodes import task_of
 from buffon_stream.operations.terms import Dtype, Field, Known, Term
-from buffon_stream.planner import calls, law_arithmetic, machine_terms
+from buffon_stream.planner import calls, density_terms, law_arithmetic, machine_terms
 from buffon_stream.planner.coins.formula_plans import Plans
 from buffon_stream.planner.coins.rule_parts import unknown
 from buffon_stream.planner.law_arithmetic import with_text
@@ -293,6 +293,8 @@ class Scope(Namespace):
         entry = None if name in self.machines else CATALOGUE.get(name)
         if entry:
             given = bind(call, entry.usage, entry.signature)
+            if entry.section == SECTION and name in density_terms.NAMES:
+                return density_terms.term_of(self, call)
             if entry.section == SECTION:
                 calls.warn_of_arguments(self, call, list(given.values()))
                 built: Term = calls.built(self, entry, given)

@@ -65,14 +65,18 @@ def _search(
     from buffon_stream.lanes.jit.code_cache import vector_entry, vector_unit
     from buffon_stream.lanes.likely_path import TRIAL_ROWS, Argument, likely_path
 
-    def argument(value: Any) -> Argument:
+    def argument(kind: str, value: Any) -> Argument:
+        if kind == "array":
+            return Argument("shared", [value])
         rows = value.balls if isinstance(value, Reals) else np.reshape(value, (-1, 1))
         trials = rows[np.arange(TRIAL_ROWS) * len(rows) // TRIAL_ROWS]
         return Argument(_layout(value)[0], list(trials.T))
 
-    if not vector_unit(cap) or not _ROW_KINDS.issuperset(sampler.kinds):
+    kinds = _ROW_KINDS | {"array"} if sampler.arrays_start_with_length else _ROW_KINDS
+    if not vector_unit(cap) or not kinds.issuperset(sampler.kinds):
         return None
-    path = likely_path(shape.children[-1], list(map(argument, values)), sampler.takes_bare_floats)
+    arguments = list(map(argument, sampler.kinds, values))
+    path = likely_path(shape.children[-1], arguments, sampler.takes_bare_floats)
     return vector_entry(path, cap, may_compile) if path else None
 
 

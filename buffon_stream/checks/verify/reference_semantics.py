@@ -18,7 +18,7 @@ from flint import arb
 
 from buffon_stream.algebra.functions import FUNCTIONS  # for their names alone
 from buffon_stream.algebra.intervals.balls import as_ball, precision
-from buffon_stream.checks.verify import stated_laws
+from buffon_stream.checks.verify import stated_laws, typed_densities
 from buffon_stream.checks.verify.distributions import (
     Distribution,
     by_weight,
@@ -37,7 +37,7 @@ from buffon_stream.checks.verify.reference_arithmetic import (
 from buffon_stream.checks.verify.reference_integrals import area, area_with_error, elementwise
 from buffon_stream.checks.verify.transforms import Transforms
 from buffon_stream.graph.catalogue import CATALOGUE, REGISTERED
-from buffon_stream.language.expressions import Expression, Graph
+from buffon_stream.language.expressions import INF, Expression, Graph
 from buffon_stream.language.syntax.call_arguments import bind
 from buffon_stream.language.syntax.recursion_limit import room_to_recurse
 from buffon_stream.laws.families import FAMILIES, FAMILY_OF
@@ -232,6 +232,8 @@ class _Reader:
         if callee in stated_laws.COINS:
             claim = partial(_by_name, stated_laws.COINS[callee], list(given))
             return self._coin(self._stated_bias(claim, *given.values()).of, call)
+        if callee in ("density", "pmf"):
+            return self._typed_law(callee, given)
         if callee in self.SPECIAL:
             return getattr(self, f"_{callee}")(**given)
         return self._of_laws(callee, given)
@@ -264,6 +266,18 @@ class _Reader:
         end = 1 if x is None else self._number(x)
         area_on = partial(area, heights, self._variables, w.value, end)
         return Bias(area_on(self._points) if self._variables else area_with_error(area_on, body))
+
+    def _typed_law(self, name: str, given: Mapping[str, Expression]) -> Distribution:
+        def end(key: str) -> Any:
+            if key not in given:
+                return 0 if (name, key) == ("pmf", "low") else None
+            return (
+                None if given[key].unsigned()[1].value == INF else exact(self._number(given[key]))
+            )
+
+        formula = given["f"], given["x" if name == "density" else "k"].value, self._number
+        function, marks = typed_densities.curve(*formula), typed_densities.roots(*formula)
+        return typed_densities.typed_law(function, marks, end("low"), end("high"), name == "pmf")
 
     def _choice(self, weights: Expression) -> Distribution:
         return stated_laws.index_by_weight(

@@ -132,6 +132,13 @@ class _Loop:
         ]
         return builder.bitcast(self._gathered(words), self._vector(_DOUBLE))
 
+    def _word(self, slot: int, index: Any) -> Any:
+        """Emit the loads of each lane's word of an array argument."""
+        builder = self._builder
+        start = self._at(builder.load(self._header(slot, FIRST)), _WORD)
+        places = (builder.extract_element(index, _INDEX(lane)) for lane in range(self._width))
+        return self._gathered([builder.load(builder.gep(start, [place])) for place in places])
+
     def _converted(self, value: Any, kind: Any) -> Any:
         builder, old = self._builder, value.type.element
         if kind.element == _SCALARS["truth"]:
@@ -155,6 +162,8 @@ class _Loop:
                 return self._column(name, scalar, *instruction.detail)
             case "entry":
                 return self._entry(instruction.detail, *given)
+            case "word":
+                return self._word(instruction.detail, *given)
             case "convert" | "to_float":
                 return self._converted(given[0], kind)
             case "to_integer":

@@ -85,6 +85,7 @@ class Sampler:
     """A law that is ready to run. It gives an integer or, with a `rounding`, a float64's bits."""
 
     is_compilable = True
+    arrays_start_with_length = False  # which lets vectors read them
     takes_bare_floats = True  # as balls with no low part and no radius, which are quicker
 
     def __init__(
