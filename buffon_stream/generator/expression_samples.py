@@ -11,7 +11,7 @@ import math
 import re
 import warnings
 from collections.abc import Iterable, Mapping
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -28,7 +28,7 @@ from buffon_stream.algebra.number_text import brief
 from buffon_stream.blocks.rows import BadRow, Wanted
 from buffon_stream.errors import BuffonWarning, ExpressionError, ParameterError, near_miss
 from buffon_stream.generator.engine import Engine
-from buffon_stream.generator.formula_values import in_floats, in_one_row, names_in
+from buffon_stream.generator.formula_values import in_floats_if_clear, in_one_row, names_in
 from buffon_stream.generator.parameters import (
     as_floats_or_exact,
     checked,
@@ -351,7 +351,8 @@ def _draw_clear_rows(engine: Engine, law: Any, columns: Columns, out: NDArray[An
             value = None if names_in(formula) else argument(formula, domain, {})
             is_clear &= value is not None
         else:
-            is_clear &= _is_inside(value := in_floats(formula, balls), domain)
+            value = in_floats_if_clear(formula, balls, partial(_is_inside, domain=domain))
+            is_clear &= _is_inside(value, domain)
         values.append(value)
     rows = np.flatnonzero(is_clear)
     kept = slice(None) if len(rows) == len(out) else rows

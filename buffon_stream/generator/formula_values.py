@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import lru_cache, reduce
 from typing import Any
 
@@ -29,6 +29,7 @@ _LARGEST_PRODUCT = 16  # a whole power up to this is multiplied out, so its base
 # Rows whose balls are too wide are drawn after the others, so the widths are part of the seeded
 # stream. Only these functions may use their floats here, even if another has them.
 _BY_FLOATS = "exp", "log", "sqrt"
+_FIRST_BY_FLOATS = "sin", "cos", "lgamma"  # see `in_floats_if_clear`
 
 
 @lru_cache(4096)
@@ -136,4 +137,38 @@ def in_floats(formula: Expression, columns: Mapping[str, Ball]) -> Ball:
     """Enclose a formula in every row at once, given a ball of arrays for each name."""
     with np.errstate(all="ignore"):
         value: Ball = _value(formula, dict(columns), _float_constant, _in_floats)
+    return value
+
+
+def _in_wider_floats(name: str, x: Ball) -> Ball:
+    """Apply a function as `_in_floats` does, or quickly, in a ball wide enough to hold that one."""
+    if name not in _FIRST_BY_FLOATS or not (twin := FUNCTIONS[name].in_floats):
+        return _in_floats(name, x)
+    value = twin(x)
+    return float_balls.widened(value, 3 * value.radius + 2.0**-90 * abs(value.high))
+
+
+def in_floats_if_clear(
+    formula: Expression, columns: Mapping[str, Ball], is_clear: Callable[[Ball], Any]
+) -> Ball:
+    """Enclose a formula so that `is_clear` says of each row what it would after `in_floats`.
+
+    `is_clear` must stay true as a ball narrows. Wider balls, which need no Arb, are then enough for
+    most rows, and only the others are worked out again.
+    """
+    called = {part.value for part, _ in formula.parts() if part.kind == "call" and names_in(part)}
+    if called.isdisjoint(_FIRST_BY_FLOATS):
+        return in_floats(formula, columns)
+    with np.errstate(all="ignore"):
+        value: Ball = _value(formula, dict(columns), _float_constant, _in_wider_floats)
+    doubtful = np.flatnonzero(~is_clear(value))
+    if len(doubtful) in (0, np.size(value.high)):
+        return in_floats(formula, columns) if len(doubtful) else value
+
+    def rows_of(x: Ball) -> Ball:
+        return Ball(*(p[doubtful] if np.size(p) > 1 else p for p in (x.high, x.low, x.radius)))
+
+    again = in_floats(formula, {name: rows_of(column) for name, column in columns.items()})
+    for part, closer in zip(*((x.high, x.low, x.radius) for x in (value, again)), strict=True):
+        part[doubtful] = closer
     return value
