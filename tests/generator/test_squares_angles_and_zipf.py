@@ -32,6 +32,7 @@ ORDINARY = [
     *(("vonmises", (0, kappa)) for kappa in (0.3, 0.5, 4, 17)),
 ]  # fmt: skip
 EXTREME = [
+    ("f", (2, 2)), ("noncentral_chisquare", (3, 1)), ("noncentral_chisquare", (1.5, 1)),
     ("f", (0.05, 0.05)), ("f", (1e9, 1e9)), ("noncentral_chisquare", (0.05, 0)),
     ("wald", (1e9, 2.25)), ("wald", (1e-20, 1e-14)), ("vonmises", (0, 1e-300)),
     ("vonmises", (0, 1e12)),
@@ -65,10 +66,9 @@ def test_the_textbook_agrees_with_scipy(name, parameters):
 
 def test_each_row_has_its_own_parameters():
     a, b = np.random.default_rng(1).uniform(0.2, 30, (2, COUNT))
-    for name, given in [(name, (a, b)) for name in SCIPY if "f" not in name] + [("f", (a, b))]:
-        given = (0 * a, b) if name == "vonmises" else given
+    for name in SCIPY:
+        given = {"vonmises": (0, b), "noncentral_f": (a, b, a)}.get(name, (a, b))
         assert_follows(SCIPY[name](*given).cdf(draw(name, *given)), "uniform")
-    assert_follows(stats.ncf(a, b, a).cdf(draw("noncentral_f", a, b, a)), "uniform")
 
 
 def test_vast_parameters_give_the_normal_limit():
@@ -156,6 +156,7 @@ def test_a_bad_argument_ends_as_in_numpy(call):
 @pytest.mark.parametrize("name", [*SCIPY, "zipf"])
 def test_arb_alone_gives_the_same_samples(name, monkeypatch):
     a, b, c = 10 ** np.random.default_rng(1).uniform(-2, 3, (3, 250))
+    a[:40], b[30:60] = np.arange(40) % 3 + 1, 2
     given = {"zipf": [1 + a / 30], "noncentral_f": [a, b, c]}.get(name, [a, b])
     draw(name, *(np.tile(column, 8) for column in given), count=None)  # which compiles it
     compiled = draw(name, *given, count=None)

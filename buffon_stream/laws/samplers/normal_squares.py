@@ -24,9 +24,11 @@ from buffon_stream.algebra.intervals.certified import (
     sqrt,
 )
 from buffon_stream.algebra.intervals.exact import order
+from buffon_stream.algebra.intervals.float_balls import Ball, is_far_from_zero
+from buffon_stream.lanes.traced_floats import in_floats
 from buffon_stream.laws.families import declare_law
 from buffon_stream.laws.samplers.float_shortcuts import either
-from buffon_stream.laws.samplers.real_laws import _exp_to_round, gamma_parts
+from buffon_stream.laws.samplers.real_laws import SMALL_SHAPE, _exp_to_round, gamma_parts
 from buffon_stream.laws.samplers.ziggurats import standard_exponential, standard_normal
 from buffon_stream.laws.textbook import (
     UNDEFINED,
@@ -38,6 +40,7 @@ from buffon_stream.laws.textbook import (
 )
 from buffon_stream.stored_names import stored_as
 
+_ABOUT_TWO = 2 * SMALL_SHAPE
 _STEEP_DROP = 600.0  # exp(-drop) is far from underflow up to here
 
 
@@ -49,7 +52,7 @@ def _poisson_mean(rate: arb, term: Callable[[int], arb]) -> arb:
     """
     if rate.is_zero():
         return term(0)
-    middle = int(rate.mid().floor().unique_fmpz())
+    middle = int(rate.mid().floor().fmpz())
     spread = math.isqrt(middle)
     stride = spread // 2 if middle > 100 else 1
     counts = range(max(middle - 9 * spread - 9, 0), middle + 9 * spread + 25, stride)
@@ -94,24 +97,53 @@ def _f_cdf(x: arb, m: arb, n: arb, nonc: arb = ZERO) -> arb:
     return _poisson_mean(nonc / 2, lambda k: beta_cdf(m * x / (m * x + n), m / 2 + k, n / 2))
 
 
+@in_floats(lambda x, value: is_far_from_zero(Ball(x.high - value, x.low, x.radius)))
+def _is_far_from(x: Real, value: float) -> bool:
+    """Test quickly that x is not this value. The answer may always be False, and is so on Arb."""
+    return False
+
+
+def _is_exactly(x: Real, value: float) -> bool:
+    return not _is_far_from(x, value) and order(real(x), real(value)) == 0
+
+
+def _half_central_parts(flip: Flips, df: Real) -> tuple[Real, Real]:
+    """Draw g and e, where 2*g*exp(-e) is a chi-square variate. At df = 2, g is an exponential."""
+    if _is_exactly(df, 2.0):
+        return standard_exponential(flip), real(0.0)
+    return gamma_parts(flip, df * 0.5)
+
+
+def _half_square(flip: Flips, nonc: Real) -> Real:
+    """Draw normal(√nonc)**2 / 2."""
+    shifted = standard_normal(flip) + sqrt(nonc)
+    return shifted * shifted * 0.5
+
+
 def _half_noncentral_parts(flip: Flips, df: Real, nonc: Real) -> tuple[Real, Real]:
     """Draw g and e, where 2*g*exp(-e) is a noncentral chi-square variate.
 
-    That is chisquare(df + 2N), where N counts the points of a Poisson process of rate 1/2 up to the
-    time nonc. If the first point comes later, N is 0. Otherwise N - 1 counts the points in the time
-    t that is left. The variate is then noncentral with df + 2 and t, which makes it
-    chisquare(df + 1) + normal(√t)**2. No count is ever drawn, so none can overflow.
+    From df = 1 up, that is chisquare(df - 1) + normal(√nonc)**2. This rule is used as it stands
+    only where it is the quicker, as the next one keeps more rows on one path.
+
+    For any df it is chisquare(df + 2N), where N counts the points of a Poisson process of rate 1/2
+    up to the time nonc. If the first point comes later, N is 0. Otherwise N - 1 counts the points
+    in the time t that is left. The variate is then noncentral with df + 2 and t, and the first rule
+    applies. No count is ever drawn, so none can overflow.
     """
     if is_zero(nonc):
-        return gamma_parts(flip, df * 0.5)
-    if order(real(df), real(1.0)) == 0:
-        shifted = standard_normal(flip) + sqrt(nonc)
-        return shifted * shifted * 0.5, real(0.0)
-    left = nonc - standard_exponential(flip) * 2.0
-    is_shifted = less(0.0, left)
-    central, left = either(is_shifted, df + 1.0, real(df)), either(is_shifted, left, real(1.0))
-    shifted = standard_normal(flip) + sqrt(left)
-    extra = either(is_shifted, shifted * shifted * 0.5, real(0.0))
+        return _half_central_parts(flip, df)
+    if _is_exactly(df, 1.0):
+        return _half_square(flip, nonc), real(0.0)
+    if _is_exactly(df, 3.0):
+        return _half_square(flip, nonc) + standard_exponential(flip), real(0.0)
+    if less(df, _ABOUT_TWO) and less(1.0, df):
+        is_shifted, central, left = True, real(df) - 1.0, real(nonc)
+    else:
+        left = nonc - standard_exponential(flip) * 2.0
+        is_shifted = less(0.0, left)
+        central, left = either(is_shifted, df + 1.0, real(df)), either(is_shifted, left, real(1.0))
+    extra = either(is_shifted, _half_square(flip, left), real(0.0))
     g, drop = gamma_parts(flip, central * 0.5)
     if is_zero(drop):
         return g + extra, drop
@@ -122,7 +154,7 @@ def _half_noncentral_parts(flip: Flips, df: Real, nonc: Real) -> tuple[Real, Rea
 
 @declare_law(
     summary="A sum of df squares of normals, the squares of whose means sum to nonc",
-    flips="about 345 flips, or 95 to 440 for df below 2 or a nonc of 0",
+    flips="about 345 flips, or 95 to 440 for df up to 3 or a nonc of 0",
     domains={"df": POSITIVE, "nonc": NOT_NEGATIVE},
     textbook=RealFormulas(
         mean=lambda df, nonc: df + nonc,
@@ -139,7 +171,7 @@ def noncentral_chisquare(flip: Flips, df: Real, nonc: Real) -> Real:
 
 def _over_a_chisquare(flip: Flips, x: Real, x_drop: Real, dfnum: Real, dfden: Real) -> Real:
     """Divide 2*x*exp(-x_drop)/dfnum by a new chisquare(dfden)/dfden."""
-    y, y_drop = gamma_parts(flip, dfden * 0.5)
+    y, y_drop = _half_central_parts(flip, dfden)
     ratio = x * dfden / (y * dfnum)
     if is_zero(x_drop) and is_zero(y_drop):
         return ratio
@@ -149,19 +181,19 @@ def _over_a_chisquare(flip: Flips, x: Real, x_drop: Real, dfnum: Real, dfden: Re
 
 @declare_law(
     summary="(chisquare(dfnum)/dfnum) / (chisquare(dfden)/dfden)",
-    flips="about 300 flips, or 390 to 500 for degrees of freedom below 2",
+    flips="about 300 flips, or 190 to 500 for degrees of freedom up to 2",
     domains={"dfnum": POSITIVE, "dfden": POSITIVE},
     textbook=RealFormulas(mean=_f_mean, variance=_f_variance, cdf=_f_cdf),
 )
 @stored_as("f")
 def f(flip: Flips, dfnum: Real, dfden: Real) -> Real:
-    x, drop = gamma_parts(flip, dfnum * 0.5)
+    x, drop = _half_central_parts(flip, dfnum)
     return _over_a_chisquare(flip, x, drop, dfnum, dfden)
 
 
 @declare_law(
     summary="(noncentral_chisquare(dfnum, nonc)/dfnum) / (chisquare(dfden)/dfden)",
-    flips="about 495 flips, or 245 to 690 for degrees of freedom below 2 or a nonc of 0",
+    flips="about 495 flips, or 190 to 690 for degrees of freedom up to 3 or a nonc of 0",
     domains={"dfnum": POSITIVE, "dfden": POSITIVE, "nonc": NOT_NEGATIVE},
     textbook=RealFormulas(mean=_f_mean, variance=_f_variance, cdf=_f_cdf),
 )

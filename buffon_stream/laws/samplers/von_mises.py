@@ -18,6 +18,7 @@ from buffon_stream.algebra.intervals.certified import (
     Real,
     less,
     log,
+    real,
     rough,
     rough_uniform,
     uniform,
@@ -165,4 +166,4 @@ def vonmises(flip: Flips, mu: Real, kappa: Real) -> Real:
     if less(abs(angle), 3.14):
         return angle
     turn = _times_pi(2.0)
-    return angle - turn * whole_below(angle / turn + 0.5)
+    return angle - turn * real(whole_below(angle / turn + 0.5))
