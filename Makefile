@@ -35,6 +35,7 @@ SMOKE_TESTS = \
 	tests/releases/test_compatibility.py::test_tape_2 \
 	tests/releases/test_compatibility.py::test_checkpoint_2 \
 	tests/releases/test_stored_pipelines.py \
+	tests/generator/test_numpy_adapter.py \
 	tests/api/test_apply.py \
 	tests/api/test_dask_frames.py \
 	tests/formats/test_arrow_outputs.py \

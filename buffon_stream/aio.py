@@ -117,7 +117,7 @@ async def send(
     Args:
         to: An `asyncio.Queue`, which gets no mark at the end. Or a function, plain or async, that
             takes each array. Or a path, which is overwritten, "-" for standard output, or an
-            address that starts with tcp://, unix:// or redis://.
+            address that starts with tcp://, unix://, redis:// or kafka://.
 
     Stopping:
         A cancel stops the work and finishes a file, so that what it holds can be read. Only then

@@ -88,7 +88,7 @@ async def send(
     Args:
         to: A Trio send channel, which is closed at the end. Or a function, plain or async, that
             takes each array. Or a path, which is overwritten, "-" for standard output, or an
-            address that starts with tcp://, unix:// or redis://.
+            address that starts with tcp://, unix://, redis:// or kafka://.
 
     Stopping:
         A cancel stops the work, closes a channel and finishes a file, so that what it holds can

@@ -105,7 +105,9 @@ def _add_apply_command(commands: Any) -> None:
     text = "put a table's rows through formulas"
     parser = commands.add_parser("apply", help=text, description=text)
     parser.add_argument(
-        "table", metavar="TABLE", help="a file, a folder of Parquet files, or - for standard input"
+        "table",
+        metavar="TABLE",
+        help="a file, a folder of Parquet files, an address at a broker, or - for standard input",
     )
     for flag, value, text in [
         ("--set", "'COLUMN = EXPR'", "replace or add a column. Later ones see the results"),
@@ -141,7 +143,7 @@ def _add_apply_command(commands: Any) -> None:
 
 def _add_output_and_source_flags(parser: Any, items: str, formats: str) -> None:
     """Add the flags that say what a pipeline would say of an output and its sources."""
-    places = "a file, tcp://host:port, unix://path or redis://host?stream=KEY"
+    places = "a file, tcp://host:port, unix://path, redis://host?stream=KEY or kafka://host/TOPIC"
     parser.add_argument("-o", "--output", metavar="PATH", default="-", help=places)
     parser.add_argument("--format", metavar="F", help=formats)
     parser.add_argument("--rate", metavar="R", help=f"at most R {items} a second")
