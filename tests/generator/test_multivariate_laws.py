@@ -14,7 +14,8 @@ from scipy import stats
 from support.helpers import ROOT
 
 import buffon_stream as bs
-from buffon_stream.algebra.intervals.balls import precision
+from buffon_stream.algebra.intervals import cholesky
+from buffon_stream.algebra.intervals.balls import as_ball, precision
 from buffon_stream.laws.samplers import arb_fallback
 from buffon_stream.laws.samplers.covariance_factors import Factor
 from buffon_stream.laws.samplers.ziggurats import standard_normal
@@ -189,6 +190,49 @@ def test_matrices_of_several_tiles(kind, rank):
     factor = Factor(cov)
     assert (factor.is_exact, factor.rank) == (kind != "rounded", rank)
     assert abs(covariance_of(factor) - cov).max() < 1e-12 * cov.max()
+
+
+def semidefinite_rank(matrix):
+    """Eliminate on fractions, and give None for an indefinite matrix."""
+    rest, rank = np.array([[Fraction(x) for x in row] for row in matrix.tolist()]), 0
+    for k in range(len(rest)):
+        if rest[k, k] > 0:
+            rest, rank = rest - np.outer(rest[k], rest[k]) / rest[k, k], rank + 1
+        elif rest[k].any():
+            return None
+    return rank
+
+
+@pytest.mark.parametrize("few_rows", [0, 32])
+def test_matrices_at_the_edge_are_judged_as_fractions_judge_them(few_rows, monkeypatch):
+    monkeypatch.setattr(cholesky, "_FEW_ROWS", few_rows)
+    monkeypatch.setattr(cholesky, "_TILE", 2)
+    source, ranks = np.random.default_rng(0), set()
+    for _ in range(120):
+        a = source.integers(-2, 3, (5, source.integers(1, 7)))
+        nudge = np.zeros((5, 5))
+        nudge[tuple(source.integers(0, 5, 2))] = source.choice([0, 1e-15, -1e-15, 1e-90, 1])
+        scales = 2.0 ** source.integers(-300, 300, 5)
+        cov = (a @ a.T + nudge + nudge.T) * scales * scales[:, None]
+        factor = Factor(cov)
+        assert (factor.rank if factor.is_exact else None) == (rank := semidefinite_rank(cov))
+        ranks.add(rank)
+    assert ranks == {None, 1, 2, 3, 4, 5}
+
+
+@pytest.mark.parametrize("accuracy", [128, 512])
+def test_a_large_factor_holds_the_true_one(accuracy, monkeypatch):
+    """If neighbours correlate by r, entry (i, j) is r**(i - j) * √(1 - r**2), but for j = 0."""
+    monkeypatch.setattr(cholesky, "_TILE", 16)
+    r, scales = 1 - Fraction(1, 2**80), [Fraction(10) ** (i - 30) for i in range(60)]
+    cov = [[r ** abs(i - j) * a * b for j, b in enumerate(scales)] for i, a in enumerate(scales)]
+    rows = Factor(np.array(cov)).rows(accuracy)
+    with precision(2000):
+        ratio = as_ball(r)
+        for i, (row, scale) in enumerate(zip(rows, map(as_ball, scales), strict=True)):
+            assert len(row) == i + 1 and sum(row).rad() < scale / 2**accuracy
+            for j, entry in enumerate(row):
+                assert entry.contains(scale * ratio ** (i - j) * (1 - ratio**2 * (j > 0)).sqrt())
 
 
 def test_a_matrix_that_is_valid_within_tol_is_sampled_quietly_from_one_nearby():
