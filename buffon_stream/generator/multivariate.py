@@ -51,6 +51,7 @@ def _fill_rows(engine: Engine, sampler: Sampler, values: list[Any], out: NDArray
     """Draw each row of `out` with a sampler that takes the words of the rows after `values`."""
     rows = out.reshape(-1, out.shape[-1]).view(np.int64)
     with engine.lock:
+        engine.rows.expect(sampler, out.size - len(rows))  # `fill` counts one for each row
         for start in range(0, len(rows), BATCH):
             run = rows[start : start + BATCH]
             engine.rows.fill(sampler, [*values, run.ravel()], np.empty(len(run), np.int64))
@@ -110,7 +111,7 @@ def _checked_covariance(matrix: NDArray[Any], check_valid: Any, tol: Any, method
             raise CovarianceError(
                 "cov is not positive definite, as method='cholesky' needs. Use method='svd'"
             )
-    elif check_valid != "ignore":
+    elif not (isinstance(check_valid, str) and check_valid == "ignore"):
         _check_choice("check_valid", check_valid, ("warn", "raise", "ignore"))
         if type(tol) is not float:
             if (tolerance := read("tol", tol)).size != 1:

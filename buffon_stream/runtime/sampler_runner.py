@@ -165,6 +165,11 @@ class Rows:
         self._ready[sampler] = _Ready(entry, address, pack, result)
         return self._ready[sampler]
 
+    def expect(self, sampler: Sampler, count: int) -> None:
+        """Count the work of so many more samples, for a sampler whose rows are each much work."""
+        if sampler not in self._ready:
+            self._prepared(sampler, count)
+
     def _send_headers_home(self) -> None:
         self._pointed_at = None
         for header, home in self._moved:

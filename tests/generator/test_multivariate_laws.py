@@ -4,6 +4,8 @@ import hashlib
 import itertools
 import json
 import random
+import subprocess
+import sys
 import warnings
 from fractions import Fraction
 
@@ -337,6 +339,16 @@ def test_arb_alone_gives_the_same_counts(drawn, monkeypatch):
     compiled = bs.default_rng(1).multivariate_hypergeometric(colors, drawn, 500)
     monkeypatch.setenv("BUFFON_FILTER", "off")
     assert (bs.default_rng(1).multivariate_hypergeometric(colors, drawn, 50) == compiled[:50]).all()
+
+
+def test_one_long_row_is_worth_compiled_code():
+    script = """
+import buffon_stream as bs
+rng = bs.default_rng(1)
+assert rng.multivariate_hypergeometric([9] * 5000, 20).sum() == 20
+assert rng._engine.rows.exact_samples == 0
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 def test_colors_are_checked_as_numpy_checks_them():
