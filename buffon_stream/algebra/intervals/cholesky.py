@@ -94,7 +94,8 @@ def _approximate(columns: NDArray[Any], scales: list[arb], shift: arb) -> _Appro
     inverses: list[arb_mat] = []  # of the last of each band's transposes
     squares = arb(0)
     for band in own + [slice(at, at + _TILE) for at in range(rank, count, _TILE)]:
-        bands.append(tiles := [])
+        tiles: list[arb_mat] = []
+        bands.append(tiles)
         for across, above, inverse in zip(own, transposes, inverses, strict=False):
             rest = given(band, across)
             for left, right in zip(tiles, above, strict=False):
