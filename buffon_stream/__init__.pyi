@@ -5,6 +5,7 @@
 import builtins
 import os
 from collections.abc import Callable, Iterable, MutableSequence, Sequence
+from math import inf
 from typing import Any, overload
 
 import numpy as np

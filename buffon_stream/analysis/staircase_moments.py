@@ -116,7 +116,8 @@ def estimate(stairs: Stairs) -> Estimate:
             error = 4 * abs(means[0] - means[1]) + arb((1, -_BITS // 4)) * abs(centre)
             if law.on_integers:  # both rules share the error of taking a sum for an integral
                 wide = [cell for cell in law.cells if cell.exponent > _LARGEST_SUMMED]
-                error += sum(piece.weight for piece in (*wide, *law.ends)) / law.total
+                weights = [cell.weight for cell in wide] + [end.weight for end in law.ends]
+                error += sum(weights) / law.total
             is_sharp = abs(rough - variance) <= variance * 1e-4
             return Estimate(
                 float(runs[1][0] / (1 << PICK_BITS)),

@@ -315,7 +315,7 @@ class Expression:
         return replace(self, operands=tuple(parts), place=None)
 
     def with_parts(self, parts: Mapping[str, Expression]) -> Expression:
-        """Put other expressions in the place of some names, except where an integral binds one."""
+        """Put other expressions in the place of some names, except where those are bound."""
 
         @cache
         def changed(part: Expression, bound: frozenset[str] | None) -> Expression:
@@ -323,9 +323,24 @@ class Expression:
                 return part
             if part.kind == "name":
                 return parts[part.value]
+            if part._binding():
+                put = (parts[name] for name in parts.keys() & part.names())
+                part = part._avoiding({name for each in put for name in each.names()})
             return part.with_operands(changed(*pair) for pair in part._scopes(bound))
 
         return changed(self, frozenset())
+
+    def _avoiding(self, names: set[str]) -> Expression:
+        """Rename the variable that this call binds, if it would capture one of these names."""
+        if not (binding := self._binding()) or self.operands[binding[1]].value not in names:
+            return self
+        (body, variable), operands = binding, list(self.operands)
+        fresh = old = operands[variable].value
+        while fresh in names or fresh in operands[body].names():
+            fresh += "_"
+        operands[variable] = Expression("name", fresh)
+        operands[body] = operands[body].with_parts({old: operands[variable]})
+        return self.with_operands(operands)
 
     def names(self) -> Iterator[str]:
         """Yield the names in the expression that no integral or density binds."""

@@ -38,8 +38,8 @@ def _fixed(scope: Meanings, part: Expression) -> Form | None:
     with at(part):
         require(
             scope.literal_reading.kind(part) <= Kind.COLUMN,
-            f"{part.as_typed()} is random, but the formula and the range of a density or pmf may "
-            "hold only known numbers and columns",
+            f"{part.as_typed()} counts as random, but the formula and the range of a density or "
+            "pmf may hold only known numbers and columns",
         )
     return value if isinstance(value := scope.value(part), Form) else None
 

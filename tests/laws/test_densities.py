@@ -151,7 +151,7 @@ def test_the_digest_depends_on_the_formula_and_the_range():
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        ("density(exp(-x*normal()), x, 0, 1)", "is random"),
+        ("density(exp(-x*normal()), x, 0, 1)", "counts as random"),
         ("density(floor(x), x, 0, 3)", "cannot apply this to x"),
         ("density(exp(-x), x, inf, inf)", "range is empty"),
         ("density(exp(-x), 2)", "must be a name"),
@@ -205,3 +205,28 @@ def test_verify_passes_a_true_sampler_and_catches_a_wrong_one(text, monkeypatch)
 
     monkeypatch.setattr(density_terms, "staircase", wrong)
     assert not bs.verify(text + " ", n=20_000)["ok"]
+
+
+def test_the_variable_does_not_capture_a_name_that_is_put_in():
+    # A pipeline puts its definitions into formulas in this way.
+    formula = bs.parse("density(exp(-(x - m)**2*100), x)").with_parts({"m": bs.parse("2*x")})
+    table = bs.apply({"x": [50, 100]}, {"y": formula})
+    assert np.round(table["y"]).tolist() == [100, 200]
+
+
+def test_a_pipeline_resumes_where_it_stopped(here):
+    def run(name, count, *flags):
+        (here / f"{name}.toml").write_text(f"""
+            version = 2
+            entropy.seed = 1
+            machines.shape = "3/2"
+            [outputs.out]
+            machine = "density(x**shape*exp(-x), x, 0, inf)"
+            to = "{name}.txt"
+            count = {count}""")
+        buffon_here("run", f"{name}.toml", *flags)
+        return (here / f"{name}.txt").read_text()
+
+    whole = run("whole", 3000)
+    run("parts", 1000)
+    assert run("parts", 3000, "--resume") == whole and len(whole.split()) == 3000

@@ -79,6 +79,10 @@ def _gauss() -> list[tuple[arb, arb]]:
     return [(((node + 1) / 2).mid(), weight / 2) for node, weight in pairs]
 
 
+def _size(x: Exact) -> Fraction:
+    return abs(Fraction(x))
+
+
 def _bits(x: Exact) -> int:
     return x.numerator.bit_length() - x.denominator.bit_length()
 
@@ -213,10 +217,11 @@ def typed_law(
         marks = set(map(math.floor, marks))
     inside = [m for m in {0, *marks} if (low is None or m > low) and (high is None or m < high)]
     ends = [end for end in (low, high) if end is not None]
-    anchors = sorted([*sorted(inside, key=abs)[:_MOST_ANCHORS], *ends])
-    panels, rests = [], {}
+    anchors = sorted([*sorted(inside, key=_size)[:_MOST_ANCHORS], *ends])
+    panels: list[_Panel] = []
+    rests = {}
     for anchor, side, far in _sides(anchors, (low is None, high is None), on_integers):
-        near = max(Fraction(abs(anchor), 1 << _NEAREST), Fraction(1, 1 << _REACH))
+        near = max(_size(anchor) / (1 << _NEAREST), Fraction(1, 1 << _REACH))
         near = Fraction(0) if on_integers else min(near, Fraction(far, 2))
         panels += _panels(anchor, side, near, far)
         if near:
@@ -249,7 +254,7 @@ def _distribution(integral: _Integral, rests: dict[_Panel, arb], on_integers: bo
         place = bisect.bisect_right(starts, x) - 1
         if place < 0 or x == starts[place]:
             return sums[max(place, 0)]
-        panel, distance = panels[place], abs(x - panels[place].anchor)
+        panel, distance = panels[place], _size(x - panels[place].anchor)
         if panel in rests or x >= panel.start + panel.far - panel.near:
             return sums[place + 1]
         before = panel._replace(far=distance) if panel.side > 0 else panel._replace(near=distance)

@@ -109,7 +109,8 @@ class Stairs:
         self.ratio = Fraction((1 << PICK_BITS) - len(self.pieces), staircase.total)
 
     def _boxes(self) -> list[int]:
-        (top, bottom), weights = self.ratio.as_integer_ratio(), []
+        top, bottom = self.ratio.as_integer_ratio()
+        weights: list[int] = []
         for piece in self.pieces:
             sure = piece.sure * top // bottom if isinstance(piece, Cell) else 0
             weights += sure, -(-piece.weight * top // bottom) - sure
@@ -265,7 +266,7 @@ def density_point(flip: Flips, table: Stairs) -> Real:
         box = word >> HALF_WORD ^ (word >> HALF_WORD ^ slot) & is_own
         at, u = table[PIECES] + PIECE * (box >> 1), uniform(flip)
         if _is_compiled(box):
-            x = (u + table[at + POSITION]) * _width(table[at + WIDTH])
+            x: Real = (u + table[at + POSITION]) * _width(table[at + WIDTH])
         else:
             x = _point_on_arb(table, box >> 1, u)
         if not box & 1 or _is_under(flip, table, box >> 1, u, x):

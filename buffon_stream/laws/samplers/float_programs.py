@@ -21,7 +21,6 @@ from buffon_stream.algebra.intervals import float_balls, float_series
 from buffon_stream.algebra.intervals.balls import ball, precision
 from buffon_stream.algebra.intervals.certified import Real, exp, log, rough, sqrt, word_of
 from buffon_stream.algebra.intervals.float_balls import BALL_BITS, Ball
-from buffon_stream.lanes import Array
 from buffon_stream.lanes.traced_floats import apart, float_of, in_floats, where
 
 # An instruction is its code, and the three floats of a number. That of RAISE has an integer.
@@ -205,7 +204,7 @@ def _function(code: int, a: Real) -> Real:
     return abs(a)
 
 
-def run(words: Array, at: int, x: Real) -> Real:
+def run(words: Any, at: int, x: Real) -> Real:
     """Run the program that starts at this word. Only a kernel can."""
     a = b = c = d = e = f = rough(x)  # the stack, with its top first
     while words[at] != STOP:
