@@ -5,15 +5,16 @@ times d(log t). So the area there is the integral of g = f*t or f/t over log t.
 
 - If g*(t/R)**(1/p) is at most H, then H*(t/R)**(-1/p) covers g, and has the area H*p. Under that
   curve t is R*U**-p, for a uniform U.
-- If g*log(t) is at least some positive number, the integral diverges.
+- If g*log(t) is at least some positive number, the integral diverges, and so does the sum.
 
-The rules that `expansions` lacks are Stirling's, that lgamma(u) - (u - 1/2)*log(u) + u - log(2*pi)/2
-lies in [0, 1/(12*u)] for u > 0, and that 1 - erf(u) lies in [0, exp(-u**2)] for u ≥ 0.
+Two more facts serve here. For u > 0, lgamma(u) - (u - 1/2)*log(u) + u - log(2*pi)/2 lies in
+[0, 1/(12*u)], by Stirling's series, and 1 - erf(u) lies in [0, exp(-u**2)].
 """
 
 from __future__ import annotations
 
 import contextlib
+import copy
 import math
 from fractions import Fraction
 from functools import cached_property, partial
@@ -24,6 +25,7 @@ from buffon_stream.algebra.envelopes import spans
 from buffon_stream.algebra.envelopes.cell_bounds import CellBounds, Step, is_outside_domain
 from buffon_stream.algebra.envelopes.expansions import (
     CONSTANT,
+    LOGARITHM,
     Expansion,
     Expansions,
     constant,
@@ -37,6 +39,7 @@ from buffon_stream.errors import ExpressionError
 
 LEAST_DEPTH = 2
 _POWER_BITS = 8
+_POWERS_OF_STEEP_ENDS = Fraction(1, 8), Fraction(1), Fraction(16)
 
 
 class Approach:
@@ -45,6 +48,15 @@ class Approach:
     def __init__(self, bounds: CellBounds, anchor: Form | None, side: int) -> None:
         self.bounds, self.anchor, self.side = bounds, anchor, side
         self._zeros: dict[int, bool] = {}
+        self._latest: EndBound | None = None
+
+    def bound(self, depth: int) -> EndBound:
+        """Bound the formula for all t ≥ 2**depth, by an expansion from not far before if any."""
+        latest = self._latest
+        if latest and 0 <= depth - latest.depth < min(latest.depth // 2, 16):
+            return latest.moved_to(depth)
+        self._latest = EndBound(self, depth)
+        return self._latest
 
     def is_zero_at_anchor(self, place: int) -> bool:
         """Say whether a step is proven to be exactly 0 at the anchor."""
@@ -77,7 +89,7 @@ class EndBound:
     """
 
     def __init__(self, approach: Approach, depth: int) -> None:
-        self._approach, self._depth = approach, depth
+        self._approach, self.depth = approach, depth
         self._rules = rules = Expansions(depth)
         self._is_doubtful = False
         values: list[Expansion] = []
@@ -93,6 +105,12 @@ class EndBound:
         self._area = rules.multiply(self._value, monomial(1 if approach.anchor is None else -1))
         self.sign = rules.sign_of(self._value)
         self.is_proven = not self._is_doubtful and self.sign[0] >= NOUGHT
+
+    def moved_to(self, depth: int) -> EndBound:
+        """Give the same statement on a stretch that begins further on."""
+        moved = copy.copy(self)
+        moved.depth, moved._rules = depth, Expansions(depth)
+        return moved
 
     @property
     def span(self) -> Span:
@@ -112,6 +130,9 @@ class EndBound:
 
     def powers(self) -> list[Fraction]:
         """List the powers p that are worth a try, from the one that fits the leading order."""
+        series, exponential = self._area
+        if exponential and not series and max(exponential.exponent, default=CONSTANT) > LOGARITHM:
+            return list(_POWERS_OF_STEEP_ENDS)
         decay = -max(self._rules.as_series(self._area), default=(-1, 0))[0]
         if decay <= 0:
             return []
@@ -119,12 +140,17 @@ class EndBound:
         size = exact.numerator.bit_length() - exact.denominator.bit_length()
         unit = Fraction(2) ** (size - _POWER_BITS)
         power = math.ceil(exact / unit) * unit
-        return [power, power * Fraction(9, 8), power * 2]
+        return [
+            power,
+            power * Fraction(9, 8),
+            power * 2,
+            *(_POWERS_OF_STEEP_ENDS if exponential else ()),
+        ]
 
     def area_under(self, power: Fraction) -> Span:
         """Give the areas of two curves of this power, one under the formula and one over it."""
         level = self._rules.range_of(self._rules.multiply(self._area, monomial(1 / power)))
-        start = spans.power(spans.around(arb((1, self._depth))), -1 / power)
+        start = spans.power(spans.around(arb((1, self.depth))), -1 / power)
         return spans.multiply(level, spans.multiply(start, spans.of_rational(power)))
 
     def _variable(self) -> Expansion:
@@ -136,16 +162,14 @@ class EndBound:
         )
 
     def _with_exact_zero(self, place: int, value: Expansion) -> Expansion:
-        """Restate a step that is 0 at the anchor as a slope times x - anchor, if rounding hid that."""
+        """Restate a step as a slope times x - anchor, if rounding hides that it is 0 there."""
         approach, limit = self._approach, value.series.get(CONSTANT)
         if approach.anchor is None or limit is None or spans.avoids_zero(limit):
             return value
         if not approach.is_zero_at_anchor(place):
             return value
         at = balls.ball(approach.anchor)
-        stretch = spans.hull(
-            spans.around(at), spans.around(at + arb((approach.side, -self._depth)))
-        )
+        stretch = spans.hull(spans.around(at), spans.around(at + arb((approach.side, -self.depth))))
         bound = approach.bounds.of_each_step(stretch, with_slopes=True)[place]
         if bound.is_doubtful or not spans.is_bounded(bound.slope()):
             return value

@@ -121,7 +121,11 @@ class Expansions:
             if exponential and series:
                 part = self._product_of_exponentials(exponential, self._as_exponential(series))
                 result = self._merged(result, part)
-        return Expansion(self._product(u.series, v.series), result)
+        first, second = u.series, v.series
+        # Term by term, [0, 1] times t - 1 would seem to have either sign.
+        if any(s and not spans.avoids_zero(s[max(s)]) for s in (first, second)):
+            first, second = (dict([self._leading(s)]) for s in (first, second))
+        return Expansion(self._product(first, second), result)
 
     def power(self, u: Expansion, exponent: Exponent) -> Expansion:
         series, exponential = self._in_one_part(u)

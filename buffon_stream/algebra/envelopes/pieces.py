@@ -10,8 +10,8 @@ It is kept if x lies in the range and in the piece's own part of the line, and
 
 Every weight is proven to make the left side at V = 1 at least the right side. So the chance that a
 trial is kept and lands in dx is f(x) dx / (total * 2**scale), whichever piece holds x. The pieces'
-parts do not overlap, and f is not positive on what they leave of the range. On the integers, the sample is
-floor(x), and f(x) stands for f(floor(x)).
+parts do not overlap, and f is not positive on what they leave of the range. On the integers, the
+sample is floor(x), and f(x) stands for f(floor(x)).
 
 A cell with `sure` above 0 lies inside the range, and there f is proven to have a value, with
 f(x) * reach at least sure * 2**scale. So V * weight < sure keeps a trial without f. Anywhere else

@@ -1,8 +1,8 @@
 """Cuts a range into regions, and bounds the area under a formula on each.
 
-A region is a dyadic cell or a tail. A cell on which spans give no bound may hold an *anchor*: an end
-of the range, or the root of a linear part of the formula. Then expansions about that point bound
-it, by a constant as for sin(x)/x, or at an end of the range by a pole's curve.
+A region is a dyadic cell or a tail. A cell on which spans give no bound may hold an *anchor*: an
+end of the range, or the root of a linear part of the formula. Then expansions about that point
+bound it, by a constant as for sin(x)/x, or at an end of the range by a pole's curve.
 
 Every area is rounded outwards to 24 bits before it steers anything. It is first moved outwards by a
 factor that is no short number, so that a true area such as 1 does not lie on the edge between two
@@ -33,7 +33,7 @@ DEEPEST = 1100  # no region is cut finer than 2**-1100, or begins beyond 2**1100
 _NUDGE = 2.0**-30 * 0.7390851332151607
 _OFF_CENTRE = 0.41421356237309515  # where a cell is probed, clear of any point that a user types
 _FAR = 64  # from this depth on, a curve that fits well is left as it is
-_COST_OF_EXPANDING = 12  # against 1 for a step on spans
+_COST_OF_EXPANDING = 8  # against 1 for a step on spans
 
 
 class Area(NamedTuple):
@@ -64,7 +64,8 @@ def rounded_area(size: arb, exponent: int, upwards: bool) -> Area | None:
 class Region:
     """The cell from position * 2**exponent to the next multiple, or the tail beyond that point.
 
-    An area that is None is 0. With a `power`, the areas are those of curves about `approach`.
+    An area that is None is 0. With a `power`, the region lies under a curve about `approach`.
+    Its `lower` is then no bound. It equals `upper` if the curve fits so well that it may stay.
     """
 
     position: int
@@ -108,7 +109,7 @@ class Regions:
         exponent = size.exponent + AREA_BITS if size else 0
         if exponent > DEEPEST:
             raise ExpressionError(
-                f"an end of the range is beyond 2**{DEEPEST}. Write inf for it, or scale the variable"
+                f"an end of the range is beyond 2**{DEEPEST}. Write inf, or scale the variable"
             )
         exponent = max(exponent, LEAST_DEPTH if None in self._ends else -DEEPEST)
         regions = self._cells(-1, exponent) + self._cells(0, exponent)
@@ -257,10 +258,9 @@ class Regions:
     def _end_bound(self, approach: Approach, depth: int) -> EndBound | None:
         self.effort += _COST_OF_EXPANDING * len(self._bounds.steps)
         try:
-            bound = EndBound(approach, depth)
+            bound = approach.bound(depth)
         except NoValueError:
             return None  # a cell will show a point
-        # A sum follows its integral, since the proof puts 1/(t*log(t)), which falls, under both.
         if bound.diverges:
             if approach.anchor is None:
                 where = f"in the tail beyond {self._point(arb((approach.side, depth)))}"
@@ -288,14 +288,16 @@ class Regions:
                 region.approach, region.power = approach, power
         if region.power and abs(region.exponent) >= _FAR:
             under = bound.area_under(region.power * Fraction(63, 64))[0]
-            region.lower = rounded_area(under, 0, upwards=False)
+            lower = rounded_area(2 * under, 0, upwards=False)
+            if lower and region.upper and lower > region.upper:
+                region.lower = region.upper
 
     def _anchors_in(self, x: Span) -> list[Form]:
         return [form for form, at in self._anchors.items() if x[0] <= at <= x[1]]
 
     @cached_property
     def _anchors(self) -> dict[Form, arb]:
-        """Find the ends of the range, and the roots of the linear parts that functions are given."""
+        """Find the ends of the range, 0, and the roots of the formula's linear parts."""
         lines: list[tuple[Form, Form] | None] = []  # the slope of each step, and its value at 0
         points = [end for end in self._ends if end] + [ZERO]
         for step in self._bounds.steps:

@@ -34,7 +34,8 @@ _LEAST_KEPT = Fraction(1, 256)
 # A trial under a curve is slow. So its area counts 2**4 times over, and its share is kept small.
 _CURVE_BITS, _CURVE_SHARE = 4, Fraction(1, 2**16)
 # Effort is counted in steps of the formula, each of which takes some microseconds.
-_USUAL_EFFORT, _MOST_EFFORT, _SEARCH_EFFORT = 50_000, 200_000, 20_000
+_USUAL_EFFORT, _MOST_EFFORT, _SEARCH_EFFORT = 50_000, 200_000, 12_000
+_EMPTY = 2, 0, 0  # the urgency of a region with no area
 _ADVICE = "Give a finite range that holds the bulk of the law, and stays clear of that place"
 
 
@@ -99,7 +100,7 @@ def _urgency(region: Region) -> tuple[int, int, int]:
     if not region.is_bounded:
         return 0, region.is_tail, region.exponent
     if region.upper is None:
-        return 2, 0, 0
+        return _EMPTY
     exponent, gap = region.upper
     if region.lower:
         gap = max(1, gap - region.lower.in_units(exponent))
@@ -116,7 +117,7 @@ def _refined(maker: Regions) -> list[Region]:
     finished: list[Region] = []
     next_check, usual_effort = 0, _USUAL_EFFORT
     for splits in count():
-        if not queue or queue[0][2].is_bounded and queue[0][2].upper is None:
+        if not queue or queue[0][0] == _EMPTY:
             break
         worst = queue[0][2]
         is_spent = maker.effort > _MOST_EFFORT
