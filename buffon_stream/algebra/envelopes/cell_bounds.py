@@ -107,6 +107,11 @@ class Bound:
     def varies(self) -> bool:
         return self.known_slope is not None or self.known_rate is not None
 
+    @property
+    def is_monotone(self) -> bool:
+        low, high = self.slope()
+        return self.varies and (low >= NOUGHT or high <= NOUGHT)
+
     def slope(self) -> Span:
         if self.known_slope is None and self.known_rate is not None:
             return multiply(self.known_rate, self.span)
@@ -128,16 +133,23 @@ class CellBounds:
             for place, step in enumerate(steps)
             if step.number is not None
         }
-        uses: list[int] = []
-        for step in steps:
-            uses.append(min(2, (step.operation == "x") + sum(uses[i] for i in step.arguments)))
-        self._repeats_variable = uses[-1] > 1
 
     def on(self, x: Span) -> Bound:
         """Bound the formula wherever it has a value on an interval."""
-        return self.of_each_step(x, self._repeats_variable and x[0] != x[1])[-1]
+        return self.of_each_step(x)[-1]
 
-    def of_each_step(self, x: Span, with_slopes: bool) -> list[Bound]:
+    def at(self, x: arb) -> Span:
+        """Bound the formula at a point where it is known to have a value."""
+        values: list[Span] = []
+        for place, step in enumerate(self.steps):
+            if arguments := step.arguments:
+                values.append(span_of(step, values[arguments[0]], values[arguments[-1]]))
+            else:
+                values.append(self.constants.get(place) or spans.around(x))
+        return values[-1]
+
+    def of_each_step(self, x: Span) -> list[Bound]:
+        with_slopes = x[0] != x[1]
         centre = ((x[0] + x[1]) / 2).mid()
         centre = min(max(centre, x[0]), x[1])
         offsets = spans.between(x[0] - centre, x[1] - centre)

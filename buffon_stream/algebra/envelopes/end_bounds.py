@@ -50,11 +50,14 @@ class Approach:
         self._zeros: dict[int, bool] = {}
         self._latest: EndBound | None = None
 
+    def has_recent_bound(self, depth: int) -> bool:
+        latest = self._latest
+        return latest is not None and 0 <= depth - latest.depth < min(latest.depth // 2, 16)
+
     def bound(self, depth: int) -> EndBound:
         """Bound the formula for all t ≥ 2**depth, by an expansion from not far before if any."""
-        latest = self._latest
-        if latest and 0 <= depth - latest.depth < min(latest.depth // 2, 16):
-            return latest.moved_to(depth)
+        if self._latest and self.has_recent_bound(depth):
+            return self._latest.moved_to(depth)
         self._latest = EndBound(self, depth)
         return self._latest
 
@@ -92,6 +95,7 @@ class EndBound:
         self._approach, self.depth = approach, depth
         self._rules = rules = Expansions(depth)
         self._is_doubtful = False
+        self._levels: dict[Fraction, Span] = {}
         values: list[Expansion] = []
         for place, step in enumerate(approach.bounds.steps):
             if step.operation == "x":
@@ -107,16 +111,18 @@ class EndBound:
         self.is_proven = not self._is_doubtful and self.sign[0] >= NOUGHT
 
     def moved_to(self, depth: int) -> EndBound:
-        """Give the same statement on a stretch that begins further on."""
+        """Give the same statement on a stretch that begins further on. What is cached holds too."""
         moved = copy.copy(self)
         moved.depth, moved._rules = depth, Expansions(depth)
+        if self._area.exponential:  # whose bounds fall too quickly to be kept
+            moved._levels = {}
         return moved
 
-    @property
+    @cached_property
     def span(self) -> Span:
         return self._rules.range_of(self._value)
 
-    @property
+    @cached_property
     def diverges(self) -> bool:
         with_log = self._rules.multiply(self._area, monomial(0, 1))
         floors = (self._rules.range_of(area)[0] for area in (self._area, with_log))
@@ -128,6 +134,7 @@ class EndBound:
         damped = self._rules.multiply(self._value, monomial(0, Fraction(-1, 2)))
         return bool(self._rules.range_of(damped)[0] > NOUGHT)
 
+    @cached_property
     def powers(self) -> list[Fraction]:
         """List the powers p that are worth a try, from the one that fits the leading order."""
         series, exponential = self._area
@@ -149,7 +156,10 @@ class EndBound:
 
     def area_under(self, power: Fraction) -> Span:
         """Give the areas of two curves of this power, one under the formula and one over it."""
-        level = self._rules.range_of(self._rules.multiply(self._area, monomial(1 / power)))
+        if power not in self._levels:
+            levelled = self._rules.multiply(self._area, monomial(1 / power))
+            self._levels[power] = self._rules.range_of(levelled)
+        level = self._levels[power]
         start = spans.power(spans.around(arb((1, self.depth))), -1 / power)
         return spans.multiply(level, spans.multiply(start, spans.of_rational(power)))
 
@@ -170,7 +180,7 @@ class EndBound:
             return value
         at = balls.ball(approach.anchor)
         stretch = spans.hull(spans.around(at), spans.around(at + arb((approach.side, -self.depth))))
-        bound = approach.bounds.of_each_step(stretch, with_slopes=True)[place]
+        bound = approach.bounds.of_each_step(stretch)[place]
         if bound.is_doubtful or not spans.is_bounded(bound.slope()):
             return value
         return Expansion({(-1, 0): spans.multiply(bound.slope(), spans.of_rational(approach.side))})

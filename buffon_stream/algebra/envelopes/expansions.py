@@ -27,6 +27,7 @@ from flint import arb
 
 from buffon_stream.algebra.envelopes import spans
 from buffon_stream.algebra.envelopes.spans import NOUGHT, Exponent, Span
+from buffon_stream.algebra.intervals import balls
 
 Order: TypeAlias = tuple[Exponent, Exponent]
 Series: TypeAlias = dict[Order, Span]
@@ -147,8 +148,9 @@ class Expansions:
     def log(self, u: Expansion) -> Expansion:
         series, exponential = self._in_one_part(u)
         if exponential:
-            rest = {CONSTANT: spans.log(exponential.factor)}
-            return Expansion(self._sum(exponential.exponent, rest))
+            return self.add(
+                Expansion(exponential.exponent), constant(spans.log(exponential.factor))
+            )
         a, b = max(series, default=CONSTANT)
         rest = self.taylor(_shifted(series, -a, -b), _derivative_of_log)
         return Expansion(self._sum(self._log_of_order(a, b), rest))
@@ -179,10 +181,10 @@ class Expansions:
         low, high = exponent.get(order, spans.ZERO)
         a: Exponent = 0
         if order >= LOGARITHM and spans.avoids_zero((low, high)):
-            a = _STEEP + math.ceil(max((abs(i) for i, _ in u.series), default=0))
+            a = _STEEP + math.ceil(max((abs(Fraction(i)) for i, _ in u.series), default=0))
             size = min(abs(low), abs(high))
             if order == LOGARITHM and size < _GRID:
-                a = Fraction(int((size * _GRID).lower().floor().unique_fmpz()), _GRID)
+                a = Fraction(balls.floor_of((size * _GRID).lower()), _GRID)
             a = a if low > NOUGHT else -a
         rest = self._sum(exponent, self._log_of_order(-a, 0))
         factor = self.range_of(Expansion({}, Exponential(u.exponential.factor, rest)))

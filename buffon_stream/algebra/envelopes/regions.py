@@ -1,6 +1,9 @@
 """Cuts a range into regions, and bounds the area under a formula on each.
 
-A region is a dyadic cell or a tail. A cell on which spans give no bound may hold an *anchor*: an
+A region is a dyadic cell or a tail. Once the formula is proven monotone on a cell, its values at
+the ends bound that cell and all its parts, which is how most cells are made.
+
+A cell on which spans give no bound may hold an *anchor*: an
 end of the range, or the root of a linear part of the formula. Then expansions about that point
 bound it, by a constant as for sin(x)/x, or at an end of the range by a pole's curve.
 
@@ -33,7 +36,8 @@ DEEPEST = 1100  # no region is cut finer than 2**-1100, or begins beyond 2**1100
 _NUDGE = 2.0**-30 * 0.7390851332151607
 _OFF_CENTRE = 0.41421356237309515  # where a cell is probed, clear of any point that a user types
 _FAR = 64  # from this depth on, a curve that fits well is left as it is
-_COST_OF_EXPANDING = 8  # against 1 for a step on spans
+# Effort is counted in steps of the formula on spans, each of which takes some microseconds.
+_COST_OF_A_CELL, _COST_OF_A_CURVE, _COST_OF_EXPANDING_A_STEP = 8, 40, 10
 
 
 class Area(NamedTuple):
@@ -46,6 +50,13 @@ class Area(NamedTuple):
         """Give the area over 2**scale, rounded down."""
         shift = scale - self.exponent
         return self.mantissa >> shift if shift >= 0 else self.mantissa << -shift
+
+
+class Height(NamedTuple):
+    """The formula's value at a point, rounded down and up. None stands for 0."""
+
+    lower: Area | None
+    upper: Area | None
 
 
 def rounded_area(size: arb, exponent: int, upwards: bool) -> Area | None:
@@ -77,10 +88,23 @@ class Region:
     lower: Area | None = None
     approach: Approach | None = None
     power: Fraction | None = None
+    heights: tuple[Height, Height] | None = None  # at both ends, if the formula is monotone
 
     @property
     def start(self) -> Fraction:
         return self.position * Fraction(2) ** self.exponent
+
+
+def _monotone_cell(position: int, exponent: int, first: Height, last: Height) -> Region:
+    """Bound a cell by its ends, given that the formula is monotone and not negative on it."""
+    region = Region(position, exponent, is_bounded=True, is_proven=True, heights=(first, last))
+    if first.lower and last.lower:
+        shift, mantissa = min(first.lower, last.lower)
+        region.lower = Area(shift + exponent, mantissa)
+    if uppers := [height.upper for height in (first, last) if height.upper]:
+        shift, mantissa = max(uppers)
+        region.upper = Area(shift + exponent, mantissa)
+    return region
 
 
 class Regions:
@@ -129,6 +153,8 @@ class Regions:
         if region.is_tail:
             cells = self._cells(1 if position > 0 else -2, exponent)
             return [*cells, self._tail(position, exponent + 1)]
+        if region.heights and (halves := self._monotone_halves(region, *region.heights)):
+            return halves
         return self._cells(2 * position, exponent - 1) + self._cells(2 * position + 1, exponent - 1)
 
     def guess(self, region: Region) -> Area | None:
@@ -144,6 +170,26 @@ class Regions:
             return f"as {self._variable} goes to {'inf' if region.position > 0 else '-inf'}"
         anchors = self._anchors_in(self._span_of(region))
         return f"near {self._variable} = {show(anchors[0]) if anchors else brief(region.start)}"
+
+    def _monotone_halves(self, region: Region, first: Height, last: Height) -> list[Region]:
+        position, exponent = 2 * region.position, region.exponent - 1
+        middle = arb((position + 1, exponent))
+        after = before = self._height_at(middle)
+        if self._on_integers:
+            before = self._height_at(arb(((position + 1) << exponent) - 1))
+        if before is None or after is None:
+            return []
+        return [
+            _monotone_cell(position, exponent, first, before),
+            _monotone_cell(position + 1, exponent, after, last),
+        ]
+
+    def _height_at(self, x: arb) -> Height | None:
+        self.effort += (_COST_OF_A_CELL + len(self._bounds.steps)) // 4
+        low, high = self._bounds.at(x)
+        if not high.is_finite():
+            return None
+        return Height(rounded_area(low, 0, upwards=False), rounded_area(high, 0, upwards=True))
 
     def _span_of(self, region: Region) -> Span:
         start, stop = (arb((region.position + i, region.exponent)) for i in (0, 1))
@@ -163,7 +209,7 @@ class Regions:
             if stop <= low[0] or start >= high[1]:
                 return []
         x = spans.overlap(spans.between(start, stop), (low[0], high[1]))
-        self.effort += len(self._bounds.steps)
+        self.effort += _COST_OF_A_CELL + len(self._bounds.steps)
         try:
             bound = self._bounds.on(x)
         except NoValueError as error:
@@ -174,6 +220,10 @@ class Regions:
             self._probe(self._inside(region, 0.5), may_lack_value=not self._on_integers)
             self._probe(self._inside(region, _OFF_CENTRE))
         elif is_inside and most.is_finite():
+            if bound.is_monotone:
+                first, last = self._height_at(start), self._height_at(stop)
+                if first and last:
+                    return [_monotone_cell(position, exponent, first, last)]
             region.lower = rounded_area(least, exponent, upwards=False)
         if most.is_finite():
             region.is_bounded, region.upper = True, rounded_area(most, exponent, upwards=True)
@@ -189,7 +239,7 @@ class Regions:
         """Bound the formula at a point, and refuse it if it is negative there or has no value."""
         if not self._low[1] <= x <= self._high[0]:
             return spans.ZERO
-        self.effort += len(self._bounds.steps) // 2
+        self.effort += (_COST_OF_A_CELL + len(self._bounds.steps)) // 2
         try:
             bound = self._bounds.on((x, x))
         except NoValueError as error:
@@ -256,7 +306,9 @@ class Regions:
         return self._approaches.setdefault((anchor, side), Approach(self._bounds, anchor, side))
 
     def _end_bound(self, approach: Approach, depth: int) -> EndBound | None:
-        self.effort += _COST_OF_EXPANDING * len(self._bounds.steps)
+        self.effort += _COST_OF_A_CURVE
+        if not approach.has_recent_bound(depth):
+            self.effort += _COST_OF_EXPANDING_A_STEP * len(self._bounds.steps)
         try:
             bound = approach.bound(depth)
         except NoValueError:
@@ -277,7 +329,7 @@ class Regions:
         if bound.sign[1] <= NOUGHT:
             region.is_bounded = True
             return
-        for power in bound.powers():
+        for power in bound.powers:
             area = bound.area_under(power)[1]
             if self._on_integers:  # x is at most 1 + 1/R times floor(x)
                 stretch = spans.around(1 + arb((1, -region.exponent)))
@@ -301,9 +353,11 @@ class Regions:
         lines: list[tuple[Form, Form] | None] = []  # the slope of each step, and its value at 0
         points = [end for end in self._ends if end] + [ZERO]
         for step in self._bounds.steps:
-            line = (ONE, ZERO) if step.operation == "x" else step.number and (ZERO, step.number)
             parts = [part for place in step.arguments if (part := lines[place])]
-            if step.operation == "+" and len(parts) == 2:
+            line = None
+            if not step.arguments:
+                line = (ZERO, step.number) if step.number else (ONE, ZERO)
+            elif step.operation == "+" and len(parts) == 2:
                 line = parts[0][0] + parts[1][0], parts[0][1] + parts[1][1]
             elif step.operation == "*" and len(parts) == 2 and ZERO in (parts[0][0], parts[1][0]):
                 (a, b), (c, d) = parts

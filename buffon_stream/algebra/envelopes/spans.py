@@ -126,10 +126,14 @@ def power(u: Span, exponent: Exponent) -> Span:
 
 def exp(u: Span) -> Span:
     low, high = u
-    most = arb((1, ctx.prec))  # Arb gives up somewhere beyond this
+    most = arb((1, ctx.prec))  # Arb gives up somewhere beyond this, so there 2**x stands in
+    if low >= most:
+        return arb((1, 2**ctx.prec)), INFINITY
+    if high <= -most:
+        return NOUGHT, arb((1, -(2**ctx.prec)))
     return between(
-        min(low, most).exp() if low > -most else NOUGHT,
-        max(high, -most).exp() if high < most else INFINITY,
+        low.exp() if low > -most else NOUGHT,
+        high.exp() if high < most else INFINITY,
     )
 
 

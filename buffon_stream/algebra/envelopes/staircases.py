@@ -28,13 +28,13 @@ from buffon_stream.algebra.symbolic.forms import ZERO, Form, as_form
 from buffon_stream.errors import ExpressionError
 
 _LEAST_PRECISION, _MOST_EXTRA_PRECISION, _SPARE_BITS = 192, 1024, 64
-_GAP = Fraction(1, 80)  # the share of the upper area that may stay in doubt
-_GAP_PER_REGION = Fraction(1, 50_000)  # or this much for each region, if that is more
-_LEAST_KEPT = Fraction(1, 256)
+_GAP = Fraction(1, 100)  # the share of the upper area that may stay in doubt
+_GAP_PER_REGION = Fraction(1, 100_000)  # or this much for each region, if that is more
+_FAIRLY_KEPT, _LEAST_KEPT = Fraction(1, 4), Fraction(1, 256)  # shares of trials, if effort runs out
 # A trial under a curve is slow. So its area counts 2**4 times over, and its share is kept small.
 _CURVE_BITS, _CURVE_SHARE = 4, Fraction(1, 2**16)
-# Effort is counted in steps of the formula, each of which takes some microseconds.
-_USUAL_EFFORT, _MOST_EFFORT, _SEARCH_EFFORT = 50_000, 200_000, 12_000
+_USUAL_EFFORT, _MOST_EFFORT, _SEARCH_EFFORT = 80_000, 300_000, 20_000
+_MOST_SPLITS = 16_000
 _EMPTY = 2, 0, 0  # the urgency of a region with no area
 _ADVICE = "Give a finite range that holds the bulk of the law, and stays clear of that place"
 
@@ -55,10 +55,11 @@ def staircase(
     """
     low, high = _plain_ends(low, high, on_integers)
     steps = steps_of(formula)
-    precision = _precision_for(steps, low, high)
+    precision = _precision_for(steps, low, high, low and high and high - low)
     with balls.precision(precision):
         maker = Regions(steps, (low, high), on_integers, variable, precision - _SPARE_BITS)
-        regions = _refined(maker)
+        most_effort = _MOST_EFFORT * 1200 // (1000 + precision)  # long numbers are slower
+        regions = _refined(maker, most_effort)
         is_never_negative = _search_for_faults(maker, regions)
     kept = [region for region in regions if region.upper]
     if not kept:
@@ -86,10 +87,10 @@ def _plain_ends(
     return first, last
 
 
-def _precision_for(steps: list[Step], *ends: Form | None) -> int:
+def _precision_for(steps: list[Step], *sizes: Form | None) -> int:
     """Choose enough bits to see a peak as narrow and as far out as the formula's numbers allow."""
     numbers = [Fraction(step.exponent) for step in steps]
-    for form in (*ends, *(step.number for step in steps)):
+    for form in (*sizes, *(step.number for step in steps)):
         numbers += [coefficient for coefficient, _ in form.terms] if form else []
     size = max(abs(n.numerator.bit_length() - n.denominator.bit_length()) for n in numbers)
     return _LEAST_PRECISION + min(size // 16 * 64, _MOST_EXTRA_PRECISION)
@@ -110,7 +111,7 @@ def _urgency(region: Region) -> tuple[int, int, int]:
     return 1, shift - exponent, -(gap << shift)
 
 
-def _refined(maker: Regions) -> list[Region]:
+def _refined(maker: Regions, most_effort: int) -> list[Region]:
     """Split regions until the gap is small, or until more effort is not worth while."""
     numbers = count()
     queue = sorted((_urgency(region), next(numbers), region) for region in maker.first())
@@ -120,21 +121,23 @@ def _refined(maker: Regions) -> list[Region]:
         if not queue or queue[0][0] == _EMPTY:
             break
         worst = queue[0][2]
-        is_spent = maker.effort > _MOST_EFFORT
+        is_spent = maker.effort > most_effort or splits > _MOST_SPLITS
+        if not worst.is_bounded:
+            usual_effort = max(usual_effort, maker.effort + _USUAL_EFFORT // 4)
         if not worst.is_bounded and (is_spent or not maker.can_split(worst)):
             doubt = "Its total may be infinite" if worst.is_tail else "It may have a pole there"
             raise ExpressionError(
                 f"cannot bound the formula {maker.place_of(worst)}. {doubt}. {_ADVICE}"
             )
         if worst.is_bounded and (splits >= next_check or is_spent):
-            next_check = splits + 1 + splits // 16
             regions = finished + [region for _, _, region in queue]
             sure = _share(regions, [region.lower for region in regions])
-            is_close = 1 - sure <= max(_GAP, len(regions) * _GAP_PER_REGION)
-            if is_close and not _has_large_curve(regions):
+            excess = (1 - sure) / max(_GAP, len(regions) * _GAP_PER_REGION)
+            if excess <= 1 and not _has_large_curve(regions):
                 return regions
+            next_check = splits + 1 + splits // (2 if excess > 2 else 5 if excess > 1.25 else 16)
             if maker.effort > usual_effort or is_spent:
-                if _keeps_enough(maker, regions):
+                if _keeps(maker, regions, _LEAST_KEPT if is_spent else _FAIRLY_KEPT):
                     return regions
                 if is_spent:
                     raise _too_loose(maker, regions)
@@ -146,7 +149,7 @@ def _refined(maker: Regions) -> list[Region]:
         else:
             finished.append(worst)
     regions = finished + [region for _, _, region in queue]
-    if finished and not _keeps_enough(maker, regions):
+    if finished and not _keeps(maker, regions, _LEAST_KEPT):
         raise _too_loose(maker, regions)
     return regions
 
@@ -164,11 +167,12 @@ def _share(regions: list[Region], areas: list[Area | None]) -> Fraction:
     return Fraction(part, sum(area.in_units(scale) for area in uppers))
 
 
-def _keeps_enough(maker: Regions, regions: list[Region]) -> bool:
-    if _share(regions, [region.lower for region in regions]) >= _LEAST_KEPT:
+def _keeps(maker: Regions, regions: list[Region], share: Fraction) -> bool:
+    """Say whether this share of the trials is sure to be kept, or else seems likely to be."""
+    if _share(regions, [region.lower for region in regions]) >= share:
         return True
     guesses = [maker.guess(region) for region in regions if region.upper]
-    return _share(regions, guesses) >= _LEAST_KEPT
+    return _share(regions, guesses) >= share
 
 
 def _too_loose(maker: Regions, regions: list[Region]) -> ExpressionError:
