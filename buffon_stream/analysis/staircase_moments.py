@@ -79,8 +79,12 @@ class _Quadrature:
 
     def _of_end(self, number: int, end: End) -> Iterator[Sums]:
         count = max(min(_OCTAVES, _BITS // 2 // math.ceil(abs(end.power))), 2)  # or x is its anchor
-        octaves = [_added(self._over(number, arb((1, -n - 1)), arb((1, -n)))) for n in range(count)]
-        yield from octaves
+        octaves = []
+        for n in range(count):
+            octaves.append(_added(self._over(number, arb((1, -n - 1)), arb((1, -n)))))
+            yield octaves[-1]
+            if 0 < octaves[-1][0].abs_upper() < 2.0**-_BITS:  # further on, Arb may give up
+                return
         yield [_rest_of_series(*pair) for pair in zip(*octaves[-2:], strict=True)]
 
     def sums(self) -> Sums:

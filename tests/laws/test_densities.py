@@ -189,7 +189,7 @@ def test_explain_gives_the_moments_and_the_share_kept():
     [
         "density(x**-0.5/(1 + x)**3, x, 0)",
         "density(exp(-5000 - x**2) + exp(-5000 - (x - 1e6)**2*100), x)",
-        "pmf(k**-2.5, k, 1)",
+        "pmf(exp(-lgamma(k + 1) - lgamma(1e6 - k + 1)), k, 0, 1e6)",
     ],
 )
 def test_verify_passes_a_true_sampler_and_catches_a_wrong_one(text, monkeypatch):

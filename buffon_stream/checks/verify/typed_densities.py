@@ -38,6 +38,7 @@ _LISTED = 4096  # the most integers of a law that is listed
 _REACH, _NEAREST = 1100, 200  # in bits: beyond all floats, and the closest approach to an anchor
 _MOST_ANCHORS, _MOST_SPLITS = 24, 1200
 _TOLERANCE = 1e-9
+_EXTREME = 256.0  # from here on, Arb may give up on a formula such as exp(-exp(x))
 
 
 def curve(part: Expression, variable: str, known: Callable[[Expression], Number]) -> Curve:
@@ -59,10 +60,10 @@ def curve(part: Expression, variable: str, known: Callable[[Expression], Number]
 def roots(formula: Expression, variable: str, known: Callable[[Expression], Number]) -> set[Exact]:
     """Seek a root of each sum in a formula, by the secant rule. That finds any linear one's."""
     found = set()
-    for part, _ in formula.parts():
+    for (part, _), side in itertools.product(formula.parts(), (1, -1)):
         if part.kind != "sum" or variable not in part.names():
             continue
-        function, a, b = curve(part, variable, known), arb(1), arb(2)
+        function, a, b = curve(part, variable, known), arb(side), arb(2 * side)
         with suppress(Unknown):
             for _ in range(40):
                 before, now = as_ball(function(a)), as_ball(function(b))
@@ -113,15 +114,18 @@ class _Integral:
         self.areas: dict[_Panel, arb] = {}
         self.error = arb(0)
 
-    def _height(self, x: Number) -> arb:
-        if not (value := as_ball(self._function(x))).is_finite():
+    def _height(self, x: Number, must_exist: bool = False) -> arb:
+        """Work the formula out. Where Arb gives up on an extreme x, the value counts as 0."""
+        if (value := as_ball(self._function(x))).is_finite():
+            return value.mid()
+        if 1 / _EXTREME < abs(as_ball(x)) < _EXTREME or must_exist:
             raise Unknown("its formula has no value at some point")
-        return value.mid()
+        return arb(0)
 
-    def height(self, x: arb) -> arb:
+    def height(self, x: arb, must_exist: bool = False) -> arb:
         """Give the formula, or on the integers a broken line that has the same areas."""
         if not self._on_integers or not abs(x) < 2.0**100:
-            return self._height(x)
+            return self._height(x, must_exist)
         k = math.floor(middle := Fraction(exact(x.mid())) - Fraction(1, 2))
         return self._mass(k) + (self._mass(k + 1) - self._mass(k)) * as_ball(middle - k)
 
@@ -152,6 +156,15 @@ class _Integral:
         middle = math.floor(middle) if self._on_integers else middle
         return [panel._replace(far=middle), panel._replace(near=middle)]
 
+    def _at_edges(self, panel: _Panel) -> arb:
+        """Give the area that a panel would have if it were as high as its higher edge."""
+        found = arb(0)
+        for distance in (panel.near, panel.far):
+            with suppress(Unknown):
+                height = self.height(as_ball(panel.anchor + panel.side * distance))
+                found = found.max(height * as_ball(min(panel.far - panel.near, distance)))
+        return found.mid()
+
     def refine(self, panels: list[_Panel]) -> None:
         """Halve the panels whose halves disagree with them most, and keep all their areas."""
         queue: list[tuple[arb, int, list[_Panel]]] = []
@@ -164,6 +177,8 @@ class _Integral:
             halves = {half: self.area(half) for half in self._halves(panel)}
             self.areas |= halves
             error = abs(sum(halves.values(), -area)).mid()
+            if (edge := self._at_edges(panel)) > 100 * abs(area):  # the flank of a peak next door
+                error = error.max(edge)
             heapq.heappush(queue, ((-error).mid(), next(order), list(halves)))
 
         for panel in panels:
@@ -260,7 +275,10 @@ def _distribution(integral: _Integral, rests: dict[_Panel, arb], on_integers: bo
         before = panel._replace(far=distance) if panel.side > 0 else panel._replace(near=distance)
         # A peak that no node of the panel met would make a true sampler look wrong.
         width = as_ball(min(panel.far - panel.near, distance))
-        if integral.height(as_ball(x)) * width / whole > 1000 * shares[place] + 1e-4:
+        if (
+            integral.height(as_ball(x), must_exist=True) * width / whole
+            > 1000 * shares[place] + 1e-4
+        ):
             raise Unknown("it has a peak that the integration missed")
         return sums[place] + min(max(float(integral.area(before) / whole), 0.0), shares[place])
 
