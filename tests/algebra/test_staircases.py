@@ -16,7 +16,7 @@ from buffon_stream.algebra.envelopes.staircases import staircase
 from buffon_stream.algebra.symbolic.forms import PI
 from buffon_stream.errors import ExpressionError
 
-STORED = json.loads((Path(__file__).parents[1] / "stored" / "staircases.json").read_text())
+STORED = json.loads((Path(__file__).parents[1] / "stored" / "staircases-1.json").read_text())
 IN_MPMATH = {"abs": abs, "min": min, "max": max, "lgamma": mpmath.loggamma} | {
     name: getattr(mpmath, name)
     for name in (
@@ -114,6 +114,42 @@ def test_a_staircase_encloses_its_formula_closely(case):
     assert steps.sure_share > 0.96
     assert 2**30 < steps.total <= 2**32
     assert steps.is_never_negative
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        "exp(-x**2)/(1 + (x*sin(x))**2)",
+        "sin(x - 0.1)**2/(x - 0.1)**2; -1; 1",
+        "(x - 0.1)**-0.5*(0.7 - x)**-0.3; 0.1; 0.7",
+        "x**-0.999*exp(-x); 0; inf",
+        "x**(pi - 4)*exp(-x**pi); 0; inf",
+        "exp(-5000 - x**2)*(1 + erf(3*x))",
+        "exp(-asinh(x)**2/2)/sqrt(1 + x**2)",
+        "exp(-x**2/0.18) + exp(-(x - 1000)**2/0.18)",
+        "acos(x)*abs(atanh(x/2)) + erfinv(x/2)**2 + ceil(3*x)**2; -1; 1",
+        "k**k*exp(-lgamma(k + 1) - 2*k); 0; inf",
+        "(2 + (-1)**k)/k**2; 1; inf",
+    ],
+)
+def test_an_awkward_formula_is_enclosed(case):
+    assert_encloses(case, points=60)
+
+
+def random_formula(rng, depth):
+    if depth == 0:
+        return rng.choice(["x", "x", "(x - 1)", "(x + 0.1)", "0.3", "pi"])
+    a, b = random_formula(rng, depth - 1), random_formula(rng, depth - 1)
+    calls = [f"{name}({a})" for name in ("sin", "cos", "tanh", "erf", "atan", "asinh", "floor")]
+    pairs = [f"({a} + {b})", f"({a} - {b})", f"({a}*{b})", f"max({a}, {b})", f"min({a}, {b})"]
+    others = [f"({a}/(1 + {b}**2))", f"abs({a})**1.5", f"lgamma(0.2 + abs({a}))"]
+    return rng.choice(calls + 2 * pairs + others)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_random_formula_is_enclosed(seed):
+    formula = random_formula(random.Random(seed), depth=2)
+    assert_encloses(f"(0.01 + abs({formula}))*exp(-abs(x))", points=60)
 
 
 @pytest.mark.parametrize("case", ORDINARY)

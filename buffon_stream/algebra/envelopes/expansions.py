@@ -21,6 +21,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from fractions import Fraction
+from functools import reduce
 from typing import NamedTuple, TypeAlias
 
 from flint import arb
@@ -134,6 +135,11 @@ class Expansions:
             scaled = self._sum(_scaled(exponential.exponent, spans.of_rational(exponent)))
             return Expansion({}, Exponential(spans.power(exponential.factor, exponent), scaled))
         a, b = max(series, default=CONSTANT)
+        if exponent < 0 and series and not spans.avoids_zero(series[a, b]):
+            # The leading term may vanish, as in 1 + (t*sin(t))**2, but the rest keeps it from 0.
+            terms = (self._range_of_series({order: span}) for order, span in series.items())
+            if spans.avoids_zero(whole := reduce(spans.add, terms)):
+                return constant(spans.power(whole, exponent))
         rest = self.taylor(_shifted(series, -a, -b), _derivative_of_power(exponent))
         return Expansion(_shifted(rest, a * exponent, b * exponent))
 
