@@ -11,6 +11,7 @@ from buffon_stream.algebra.envelopes import formulas
 from buffon_stream.algebra.envelopes.formulas import Formula
 from buffon_stream.algebra.envelopes.pieces import Staircase
 from buffon_stream.algebra.envelopes.staircases import staircase
+from buffon_stream.algebra.intervals.exact import Refused
 from buffon_stream.algebra.symbolic.form_functions import ROUNDINGS
 from buffon_stream.algebra.symbolic.forms import ZERO, Form
 from buffon_stream.errors import ExpressionError
@@ -24,6 +25,7 @@ from buffon_stream.operations.densities import staircase_law, staircase_law_by_r
 from buffon_stream.operations.terms import Term
 from buffon_stream.planner.meanings import Meanings
 from buffon_stream.planner.namespace import require_free_name
+from buffon_stream.planner.per_row_plans import masked
 
 NAMES = "density", "pmf"
 
@@ -125,10 +127,15 @@ def term_of(scope: RowMeanings, call: Expression) -> Term:
         return staircase_law(reader.staircase())
 
     def plan(numbers: Mapping[str, Any]) -> Staircase:
-        with planning():
-            in_row = _Reader(scope.with_numbers(numbers), call)
-            require(in_row.is_fixed, "a name in it has no known number in this row")
-            return in_row.staircase()
+        try:
+            with planning():
+                in_row = _Reader(scope.with_numbers(numbers), call)
+                require(in_row.is_fixed, "a name in it has no known number in this row")
+                return in_row.staircase()
+        except ExpressionError as error:
+            refusal = Refused("{}", problem := str(error).partition("\n")[0].removesuffix("."))
+            refusal.rule = masked(problem)
+            raise refusal from None
 
     columns = sorted(scope.columns_in(call))
     return staircase_law_by_rows(plan, columns, str(call), call.value == "pmf")

@@ -56,7 +56,7 @@ class _Plans:
     def worded(self, error: ExpressionError | BadRow) -> tuple[str, str]:
         """Word a row's error, first with its numbers and then without them."""
         problem = str(error).partition("\n")[0].removesuffix(".")
-        cause = _masked(error.cause if isinstance(error, BadRow) else problem)
+        cause = masked(error.cause if isinstance(error, BadRow) else problem)
         return f"in {self.text}, {problem}{self.advice}", f"in {self.text}, {cause}{self.advice}"
 
     def _dtype(self) -> Dtype:
@@ -67,7 +67,7 @@ class _Plans:
         return np.bool_
 
 
-def _masked(problem: str) -> str:
+def masked(problem: str) -> str:
     """Take the numbers out of a planner's message, since any of them may come from the row.
 
     A lone 0 or 1 stays where it is the end of a range.

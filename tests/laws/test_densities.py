@@ -130,7 +130,8 @@ def test_named_numbers_columns_and_a_variable_that_hides_one():
 def test_a_row_that_has_no_law_is_named_or_skipped(tmp_path):
     (table := tmp_path / "t.csv").write_text("a\n2\n0.5\n3\n")
     command = "apply", table, "--set", "y = density(x**-a, x, 1, inf)"
-    assert "line 3" in buffon_here(*command, status=None).stderr
+    error = buffon_here(*command, status=None).stderr
+    assert "line 3" in error and "diverges" in error
     kept = buffon_here(*command, "--on-error", "skip", status=None).stdout.decode().splitlines()
     assert [line.split(",")[0] for line in kept] == ["a", "2", "3"]
 

@@ -37,7 +37,6 @@ from buffon_stream.algebra.intervals.certified import (
 from buffon_stream.algebra.intervals.exact import Refused
 from buffon_stream.algebra.intervals.float_balls import BALL_BITS, Ball
 from buffon_stream.algebra.intervals.tracked_balls import lifted
-from buffon_stream.errors import ExpressionError
 from buffon_stream.lanes import take
 from buffon_stream.lanes.traced_floats import Answer, apart, float_of, in_floats, to_float
 from buffon_stream.laws.samplers.float_programs import (
@@ -279,17 +278,13 @@ def mass_point(flip: Flips, table: Stairs) -> int:
     return floor(density_point(flip, table))
 
 
-RowPlan = Callable[..., Stairs]  # takes the numbers of a row's columns
+RowPlan = Callable[..., Stairs]  # takes the numbers of a row's columns, and may raise Refused
 
 
 @stored_as("has_staircase")
 def has_staircase(plan: RowPlan, *numbers: fmpq) -> fmpq:
     """Refuse a row whose numbers give no density. The result is only there to be passed on."""
-    try:
-        plan(*numbers)
-    except ExpressionError as error:
-        problem = str(error).partition("\n")[0].removesuffix(".")
-        raise Refused("this row has no such law: {}", problem) from None
+    plan(*numbers)
     return fmpq(0)
 
 
