@@ -28,7 +28,7 @@ from buffon_stream.algebra.symbolic.forms import ZERO, Form, as_form
 from buffon_stream.errors import ExpressionError
 
 _LEAST_PRECISION, _MOST_EXTRA_PRECISION, _SPARE_BITS = 192, 1024, 64
-_GAP = Fraction(1, 100)  # the share of the upper area that may stay in doubt
+_GAP = Fraction(1, 40)  # the share of the upper area that may stay in doubt
 _GAP_PER_REGION = Fraction(1, 100_000)  # or this much for each region, if that is more
 _FAIRLY_KEPT, _LEAST_KEPT = Fraction(1, 4), Fraction(1, 256)  # shares of trials, if effort runs out
 # A trial under a curve is slow. So its area counts 2**4 times over, and its share is kept small.
