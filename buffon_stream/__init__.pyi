@@ -241,7 +241,9 @@ def total(law: Expression | Number, times: Expression | Number) -> Expression:
 def triangular(left: Expression | Number, mode: Expression | Number, right: Expression | Number) -> Expression:
     """A density that rises from left to mode, and falls to right."""
 def truncated(law: Expression | Number, low: Expression | Number, high: Expression | Number) -> Expression:
-    """The law, given that it lies from low to high, both included."""
+    """The law, given that it lies from low to high, both included. An end may be infinite."""
+def truncated_normal(loc: Expression | Number = 0, scale: Expression | Number = 1, low: Expression | Number = -inf, high: Expression | Number = inf) -> Expression:
+    """The normal law, given that it lies from low to high."""
 def two_coin(x: Expression | Number, y: Expression | Number, c: Expression | Number = 1, d: Expression | Number = 1, beta: Expression | Number = 1) -> Expression:
     """A coin whose chance of heads is beta*c*x / (beta*(c*x + d*y) + (1 - beta)*(c + d)): Barker's acceptance."""
 def uniform(n: Expression | Number) -> Expression:
@@ -323,6 +325,8 @@ class Generator:
     @overload
     def normal(self, loc: Numbers = 0.0, scale: Numbers = 1.0, size: Size = None) -> NDArray[np.float64]:
         """Normal, of mean `loc` and standard deviation `scale`."""
+    def truncated_normal(self, loc: Numbers = 0.0, scale: Numbers = 1.0, low: Numbers = -inf, high: Numbers = inf, size: Size = None) -> Any:
+        """Normal, given that it lies from `low` to `high`, however far out that is."""
     @overload
     def laplace(self, loc: Scalar = 0.0, scale: Scalar = 1.0, size: None = None) -> float:
         """Laplace: a density in proportion to exp(-|x - loc| / scale)."""

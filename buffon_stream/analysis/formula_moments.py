@@ -25,8 +25,10 @@ from buffon_stream.analysis.digit_accuracy import ROUNDING, estimated
 from buffon_stream.analysis.staircase_moments import estimate as staircase_estimate
 from buffon_stream.graph.nodes import Node
 from buffon_stream.laws.families import law_name_of
+from buffon_stream.laws.samplers.ranged_laws import HAS_HIGH, HAS_LOW
 from buffon_stream.laws.textbook import TEXTBOOK, IntegerFormulas, RealFormulas
-from buffon_stream.operations import steps
+from buffon_stream.laws.textbook_ranges import chance_between, mean_between
+from buffon_stream.operations import steps, truncation
 from buffon_stream.operations.densities import stairs_in
 from buffon_stream.operations.terms import FLIPS, ROW, Held, Known, Plain, Step, Task, Term
 
@@ -78,6 +80,16 @@ def _mean_at(facts: RealFormulas | IntegerFormulas, parameters: Iterable[float])
 
 def _mass_at(facts: IntegerFormulas, parameters: Iterable[float], k: int) -> float:
     return float(facts.mass(k, *map(arb, parameters)))
+
+
+def _sharp(x: arb) -> float:
+    if not (x.is_finite() and x.rad() < 1e-16 * abs(x.mid()) + 1e-40):
+        raise _Unknown
+    return float(x) if x != 0 else 0.0
+
+
+def _open_ended(low: float, high: float, ends: float) -> tuple[float, float]:
+    return low if int(ends) & HAS_LOW else -math.inf, high if int(ends) & HAS_HIGH else math.inf
 
 
 class Spreads:
@@ -184,7 +196,17 @@ class Spreads:
                 (share, self._listed(_mean_at(facts, at), partial(_mass_at, facts, at), 3))
                 for share, at in self._joint(operands)
             )
+        if (ranged := truncation.as_textbook(term)) and ranged[0] == "poisson":
+            return self._mixture(
+                (at[0], self._poisson_between(*at[1:])) for at in self._ranges(term)
+            )
         match term.function:
+            case steps.first_within:
+                law = self._spread(without_wrappers(operands[0]))
+                return self._mixture(
+                    (w, self._within(law, *_open_ended(*ends)))
+                    for w, ends in self._joint(operands[1:])
+                )
             case steps.tossed:
                 return {0.0: 1 - (heads := self._mean(operands[0])), 1.0: heads}
             case steps.chosen:
@@ -217,6 +239,26 @@ class Spreads:
         values = [float(f"{value:.15g}") if value % 1 else value for value in results.tolist()]
         return self._mixture(
             (mass, {value: 1.0}) for mass, value in zip(masses, values, strict=True)
+        )
+
+    def _ranges(self, step: Step) -> Iterable[tuple[float, str, list[arb], arb, arb]]:
+        """Give each setting of a law in a range, for `textbook_ranges`, after its chance."""
+        name, parameters, ends = truncation.as_textbook(step) or ("", [], [])
+        finite = [end for end in ends if isinstance(end, Term)]
+        for share, setting in self._joint([*parameters, *finite]):
+            self._spend(100)
+            values = iter(setting[len(parameters) :])
+            low, high = (arb(next(values) if isinstance(end, Term) else end) for end in ends)
+            low = low.ceil() - 1 if name == "poisson" and low.is_finite() else low
+            yield share, name, list(map(arb, setting[: len(parameters)])), low, high
+
+    def _poisson_between(self, name: str, at: list[arb], low: arb, high: arb) -> Spread:
+        facts, share = TEXTBOOK[name], chance_between(name, at, low, high)
+        assert isinstance(facts, IntegerFormulas)
+        return self._listed(
+            _sharp(mean_between(name, at, low, high)),
+            lambda k: float(facts.mass(k, *at) / share) if low < k <= high else 0.0,
+            3,
         )
 
     def _sums(self, law: Spread, counts: Spread) -> Spread:
@@ -258,6 +300,8 @@ class Spreads:
         if isinstance(term, Step):
             operands = value_operands(term)
             means = map(self._mean, operands)
+            if truncation.as_textbook(term):
+                return self._sum(at[0] * _sharp(mean_between(*at[1:])) for at in self._ranges(term))
             if facts := TEXTBOOK.get(law_of(term)):
                 if facts.is_mean_linear:
                     return _mean_at(facts, means)

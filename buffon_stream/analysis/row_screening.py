@@ -24,7 +24,7 @@ from buffon_stream.errors import ExpressionError
 from buffon_stream.graph.nodes import Node, bottom_up
 from buffon_stream.laws.samplers.sampler import Sampler
 from buffon_stream.machines.combinators import ALWAYS, NEVER
-from buffon_stream.operations import building, operation_nodes, steps
+from buffon_stream.operations import building, operation_nodes, steps, truncation
 from buffon_stream.operations.formula_sampler import Formula, Work
 from buffon_stream.operations.terms import FLIPS, Field, Known, Plain, Step, Task, Term
 from buffon_stream.planner.per_row_plans import by_rows
@@ -331,6 +331,6 @@ class _Walk:
         is_fixed = reached.copy()
         for operand in step.operands:
             is_fixed &= self._check(operand, reached)
-        for condition in made(building.conditions, step):
+        for condition in made(truncation.conditions, step):
             self._check(condition, reached)
         return is_fixed & self.is_good

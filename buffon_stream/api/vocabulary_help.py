@@ -18,7 +18,7 @@ from buffon_stream.lanes import Coin
 from buffon_stream.laws.families import FAMILIES
 from buffon_stream.machines.integrals import Name
 from buffon_stream.machines.permutation_classes import Permutations
-from buffon_stream.operations.terms import Term
+from buffon_stream.operations.terms import End, Term
 
 
 class _Kind(NamedTuple):
@@ -37,6 +37,7 @@ _KINDS: dict[object, _Kind] = {  # by the annotations of `planner.argument_kinds
     Form: _Kind(_OPERAND, "A known number."),
     int: _Kind(_OPERAND, "A whole number."),
     Term: _ANY,
+    End: _Kind(_OPERAND, "An end of the range: a known number, a law, or an infinity."),
     Scaled: _Kind(_OPERAND, "A known number from 0 up, such a number times a coin, or a law."),
     str: _Kind("str", "Text."),
     Name: _Kind("Expression | str", 'The variable, as bs.var("w") makes it.'),
@@ -129,6 +130,7 @@ _NOTES = {
         law="What to draw from.",
         times="A whole number from 0 up, or a law of them.",
     ),
+    "truncated_normal": _Notes("0, 1, 5, float('inf')", "float64"),
     "truncated": _Notes("bs.poisson(3), 1, 5", "int64", law="What to draw from."),
     "density": _Notes(
         'bs.exp(-bs.var("x") ** 4), "x"',

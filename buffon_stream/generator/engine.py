@@ -90,6 +90,8 @@ class Engine:
     Hold `lock` for a whole call, so that threads take whole runs of the stream.
     """
 
+    has_given_up = False  # for `Formula`. None that the engine runs itself has a `truncated`
+
     def __init__(
         self,
         entropy: Entropy,

@@ -23,7 +23,13 @@ from buffon_stream.errors import (
     UsageError,
     near_miss,
 )
-from buffon_stream.generator import integer_ranges, item_selection, multivariate, vector_laws
+from buffon_stream.generator import (
+    integer_ranges,
+    item_selection,
+    multivariate,
+    truncation,
+    vector_laws,
+)
 from buffon_stream.generator.children import ChildCount, child_count_of
 from buffon_stream.generator.engine import GENERATOR_VERSION, Engine
 from buffon_stream.generator.method_help import documented, law
@@ -247,6 +253,18 @@ class Generator:
     def normal(self, loc: Numbers = 0.0, scale: Numbers = 1.0, size: Size = None) -> Any:
         """Normal, of mean `loc` and standard deviation `scale`."""
         return METHODS["normal"].draw(self._engine, size, (loc, scale))
+
+    @truncation.documented_method
+    def truncated_normal(
+        self,
+        loc: Numbers = 0.0,
+        scale: Numbers = 1.0,
+        low: Numbers = -np.inf,
+        high: Numbers = np.inf,
+        size: Size = None,
+    ) -> Any:
+        """Normal, given that it lies from `low` to `high`, however far out that is."""
+        return truncation.truncated_normal(self._engine, size, loc, scale, low, high)
 
     @law("laplace", "10, 2")
     def laplace(self, loc: Numbers = 0.0, scale: Numbers = 1.0, size: Size = None) -> Any:

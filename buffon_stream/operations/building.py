@@ -169,7 +169,7 @@ def compared(operators: Sequence[str], operands: Sequence[Term]) -> Term:
     return Step(steps.compared if len(operators) == 1 else steps.compared_twice, parts, np.bool_)
 
 
-def _parameter(name: str, x: Term, domain: Domain) -> Term:
+def as_parameter(name: str, x: Term, domain: Domain) -> Term:
     """Check a law's parameter. If it holds a real law, it is first rounded to float64."""
     return inside(name, Step(steps.rounded, [x], np.float64) if x.is_real else x, domain)
 
@@ -177,7 +177,7 @@ def _parameter(name: str, x: Term, domain: Domain) -> Term:
 def tossed(p: Term, advice: str = "") -> Term:
     """Make a coin whose chance of heads is p. `advice` ends the error for a p outside [0, 1]."""
     domain = PROBABILITY._replace(text=PROBABILITY.text + advice)
-    return Step(steps.tossed, [FLIPS, _parameter("a probability", p, domain)], np.bool_)
+    return Step(steps.tossed, [FLIPS, as_parameter("a probability", p, domain)], np.bool_)
 
 
 def chance(by_tosses: Term, outcomes: Sequence[Term], mean: Term) -> Term:
@@ -193,7 +193,7 @@ def law(name: str, given: Sequence[Term], names: Sequence[str]) -> Term:
     """Make a draw from one of `FAMILIES`. `names` are those of its parameters in the language."""
     family = FAMILIES[name]
     domains = list(family.domains.values())
-    parameters = list(map(_parameter, names, given, domains))
+    parameters = list(map(as_parameter, names, given, domains))
     if None not in (values := [term.rational for term in given]):
         for relation in family.relations:
             is_good = relation.holds(*values)
@@ -214,7 +214,7 @@ def law(name: str, given: Sequence[Term], names: Sequence[str]) -> Term:
 
 def integers(low: Term, high: Term) -> Term:
     """Make a uniform draw from `low` to `high` - 1."""
-    ends = _parameter("low", low, _INT64), _parameter("high", high, _INT64)
+    ends = as_parameter("low", low, _INT64), as_parameter("high", high, _INT64)
     rule = Plain("high is {}, but it must be above low, by less than 2**63")
     return Step(exact.number, [Step(steps.integers, [FLIPS, *ends, rule])])
 
@@ -239,15 +239,20 @@ def weighted_index(weights: Sequence[Term]) -> Term:
 
 def summed(term: Term, times: Term) -> Term:
     """Make the sum of so many independent draws of a term."""
-    count = _parameter("the count", times, COUNT)
+    count = as_parameter("the count", times, COUNT)
     return Step(steps.summed, [later(term), count, ROW], np.int64, [0])
+
+
+def require_room(low: Term, high: Term, is_real: bool) -> None:
+    """Refuse a range whose ends are known, if it is empty for a real law or for one of integers."""
+    if isinstance(low, Known) and isinstance(high, Known):
+        width = sign(high.form - low.form)
+        require(width > 0 if is_real else width >= 0, "the range is empty")
 
 
 def first_inside(term: Term, low: Term, high: Term) -> Term:
     """Make the first of a term's repeated draws that lies from `low` to `high`."""
-    if isinstance(low, Known) and isinstance(high, Known):
-        width = sign(high.form - low.form)
-        require(width > 0 if term.is_real else width >= 0, "the range is empty")
+    require_room(low, high, term.is_real)
     rule = f"none of {steps.MOST_TRIALS:,} draws lay in the range from {{}}, or it is empty"
     return Step(steps.first_inside, [later(term), low, high, Plain(rule), ROW], np.int64, [0])
 

@@ -10,7 +10,7 @@ A row takes the first of three routes that can settle it. All give the same valu
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Protocol, cast
 
 import numpy as np
@@ -25,13 +25,31 @@ from buffon_stream.lanes.task_parts import Call, Column, Later, Part
 from buffon_stream.laws.samplers.arb_fallback import Unsettled, exactly
 from buffon_stream.laws.samplers.sampler import Reals, Sampler, downwards
 from buffon_stream.operations import steps
-from buffon_stream.operations.terms import FLIPS, ROW, Field, Held, Known, Plain, Step, Task, Term
+from buffon_stream.operations.dry_runs import is_long_on_arb
+from buffon_stream.operations.terms import (
+    FLIPS,
+    ROW,
+    SWITCH,
+    Field,
+    Held,
+    Known,
+    Plain,
+    Step,
+    Task,
+    Term,
+)
+from buffon_stream.operations.truncation import with_direct_draws
 
 _LARGEST_COMPILED = 300  # steps
+_NEVER = 1 << 62  # a row that no batch has
+_MANY_SAMPLES = 1 << 16  # enough to be worth a wait for the compiler
+_DRAWING_AGAIN = steps.first_inside, steps.first_within, steps.first_inside_or_direct
 
 
 class Work(Protocol):
     """The part of a task that runs a sampler on that task's fair bits."""
+
+    has_given_up: bool  # on drawing again. For the rest of the run, the task then draws directly
 
     def fill(self, sampler: Sampler, values: Sequence[Any], out: NDArray[Any]) -> None: ...
 
@@ -40,7 +58,7 @@ def _shape(term: Term) -> Any:
     """Describe a term without its numbers, which is all that its compiled code depends on."""
     if isinstance(term, Step):
         return term.function, *map(_shape, term.operands)
-    return term if term in (FLIPS, ROW) else isinstance(term, Plain)
+    return term if term in (FLIPS, ROW, SWITCH) else isinstance(term, Plain)
 
 
 def _functions(term: Term) -> Iterator[Any]:
@@ -74,6 +92,7 @@ class _FormulaSampler(Sampler):
         self._term = Step(last, [term]) if last else term
         self._shape, self.rounding = _shape(self._term), None if is_whole else last
         self._slots = [leaf for leaf in term.leaves() if leaf is not FLIPS]
+        self._draws_again = any(function in _DRAWING_AGAIN for function in _functions(term))
         called = filter(None, map(function_of_step, _functions(term)))
         self.is_compilable = term.size <= _LARGEST_COMPILED and all(f.in_floats for f in called)
         if any(isinstance(leaf, Held) and leaf.words is None for leaf in self._slots):
@@ -92,7 +111,15 @@ class _FormulaSampler(Sampler):
     @cached_property
     def kinds(self) -> list[str]:
         kinds = {Held: "array", Plain: "whole"}
-        return ["row" if leaf is ROW else kinds.get(type(leaf), "real") for leaf in self._slots]
+        special: dict[Term, str] = {ROW: "row", SWITCH: "array"}
+        return [special.get(leaf) or kinds.get(type(leaf), "real") for leaf in self._slots]
+
+    def effort(self, values: Sequence[Any], count: int) -> int:
+        if count >= _MANY_SAMPLES or not self._draws_again:
+            return count
+        pairs = zip(self._slots, values, strict=True)
+        spare = [value.copy() if leaf is SWITCH else value for leaf, value in pairs]
+        return _MANY_SAMPLES if is_long_on_arb(partial(self._word, spare), count) else count
 
     def wired(self, flip: Part, columns: Sequence[Column] | None = None) -> Call:
         kinds = iter(self.kinds)
@@ -151,6 +178,10 @@ class _FormulaSampler(Sampler):
 
 
 def _exact_value(leaf: Term, value: Any, row: int) -> Any:
+    if leaf is SWITCH:
+        return value
+    if leaf is ROW:
+        return row
     if isinstance(leaf, Plain):
         return leaf.value
     if isinstance(leaf, Known):
@@ -212,7 +243,8 @@ class Formula:
     def __init__(self, term: Term, refusals: list[BadRow] | None = None) -> None:
         self._refusals = refusals
         self.term, self.text = term, term.text
-        self._leaves = [leaf for leaf in term.leaves() if leaf is not FLIPS]
+        self._as_run = with_direct_draws(term)
+        self._leaves = [leaf for leaf in self._as_run.leaves() if leaf is not FLIPS]
         self.tasks = tuple(leaf.node for leaf in self._leaves if isinstance(leaf, Task))
         self.takes_flips = FLIPS in term.leaves()
         assert refusals is None or not self.takes_flips
@@ -246,12 +278,18 @@ class Formula:
                 pass
         is_whole, given = dtype is not np.float64, map(_for_floats, columns)
         if is_whole not in self._samplers:
-            self._samplers[is_whole] = _FormulaSampler(self.term, is_whole, self._refusals)
+            self._samplers[is_whole] = _FormulaSampler(self._as_run, is_whole, self._refusals)
         values = [next(given) if constant is None else constant for constant in self._constants]
+        switch = np.array([0 if work.has_given_up else _NEVER])
+        if self._as_run is not self.term:
+            values = [
+                switch if n is SWITCH else v for n, v in zip(self._leaves, values, strict=True)
+            ]
         out = np.empty(rows.count, np.int64 if is_whole else np.float64)
         try:
             work.fill(self._samplers[is_whole], values, out)
         except BadRow as error:
             whole = error.inside(self.text)
             raise rows.refusal(error.row or 0, str(whole), whole.cause) from None
+        work.has_given_up = bool(switch[0] != _NEVER)
         return out.astype(dtype, copy=False)

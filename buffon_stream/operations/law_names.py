@@ -22,11 +22,20 @@ from buffon_stream.laws.kernels import integer_laws
 from buffon_stream.laws.textbook import TEXTBOOK, IntegerFormulas
 from buffon_stream.machines.integrals import Name
 from buffon_stream.machines.known_coins import coin
-from buffon_stream.operations import building, rounding, steps, timestamps, weighted_values
+from buffon_stream.operations import (
+    building,
+    rounding,
+    steps,
+    timestamps,
+    truncation,
+    weighted_values,
+)
 from buffon_stream.operations.terms import Chance, End, Known, Task, Term, Toss
 
 SECTION = "values"
 Builder: TypeAlias = Callable[..., Term]
+_ZERO: Any = ZERO
+_ONE: Any = as_form(1)
 _NO_DIGITS: Any = ZERO  # a form, as help shows every default
 
 
@@ -119,9 +128,19 @@ def _total(law: Term, times: Term) -> Term:
     return building.summed(law, times)
 
 
-@_named("truncated", "that of the law, over its chance of the range")
-def _truncated(law: Term, low: Term, high: Term) -> Term:
-    """The law, given that it lies from low to high, both included"""
+@_named("truncated", "that of the law over its chance of the range, or 250 to 550 flips if direct")
+def _truncated(law: Term, low: End, high: End) -> Term:
+    """The law, given that it lies from low to high, both included. An end may be infinite"""
+    truncation.require_proper_ends(low, high)
+    if not (isinstance(low, Term) and isinstance(high, Term)):
+        is_known = all(isinstance(end, Known | float) for end in (low, high))
+        if not (is_known and isinstance(law, Task) and law.is_always_whole) or (
+            truncation.direct_law(law)
+        ):
+            return truncation.with_an_infinite_end(law, low, high)
+        # A machine gives only int64, so the ends of that type cut nothing off.
+        low = low if isinstance(low, Term) else building.constant(-(1 << 63))
+        high = high if isinstance(high, Term) else building.constant((1 << 63) - 1)
     if law.is_always_whole and isinstance(low, Known) and isinstance(high, Known):
         first, last = ceiling(low.form), floor(high.form)
         require(first <= last, "no whole number lies in this range")
@@ -149,6 +168,14 @@ def _enter_typed_law(name: str, variable: str, low: Any, law: str) -> None:
 
 _enter_typed_law("density", "x", -math.inf, "The real law whose density is in proportion to f")
 _enter_typed_law("pmf", "k", 0, "The law of integers whose masses are in proportion to f")
+
+
+@_named("truncated_normal", "250 to 550 flips, wherever the range lies")
+def _truncated_normal(
+    loc: Term = _ZERO, scale: Term = _ONE, low: End = -math.inf, high: End = math.inf
+) -> Term:
+    """The normal law, given that it lies from low to high"""
+    return truncation.truncated_normal(loc, scale, low, high)
 
 
 @_named("abs")
@@ -209,5 +236,5 @@ def _timestamp(s: Term) -> Term:
 LAWS = frozenset(
     {*_NAMED_LAWS, *FAMILY_OF}
     | {"integers", "choice", "race", "von_neumann", "toss", "total", "truncated", "one_of"}
-    | {"density", "pmf"}
+    | {"density", "pmf", "truncated_normal"}
 )

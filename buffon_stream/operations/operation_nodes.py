@@ -26,7 +26,8 @@ from buffon_stream.errors import ExpressionError
 from buffon_stream.graph.nodes import FLIP, Argument, Machine, Node, is_supplied
 from buffon_stream.lanes.task_parts import Constant
 from buffon_stream.machines.known_coins import binary
-from buffon_stream.operations import formula_sampler, steps
+from buffon_stream.operations import formula_sampler, steps, truncation
+from buffon_stream.operations.extracted_flips import OnExtractedFlips
 from buffon_stream.operations.formula_sampler import Formula
 from buffon_stream.operations.terms import FLIPS, ROW, Dtype, Known, Step, Task, Term, later
 from buffon_stream.stored_names import stored_as, stored_name
@@ -140,13 +141,21 @@ def total(what: Term, law: Inlet, times: Inlet, rows: Wanted) -> NDArray[Any]:
 
 
 @stored_as("truncated")
-def truncated(what: Term, law: Inlet, low: int, high: int, rows: Wanted) -> NDArray[Any]:
-    """Keep the draws of a law of integers that lie from `low` to `high`."""
-    kept = law.first_inside(rows.count, low, high)
-    if len(kept) < rows.count:
-        problem = "no draw fell in the range for so long that its chance must be 0, or nearly"
-        raise rows.refusal(len(kept), f"in {what.text[:200]}, {problem}")
-    return kept
+def truncated(
+    work: Work, what: Step, law: Inlet, low: int, high: int, rows: Wanted
+) -> NDArray[Any]:
+    """Keep the draws of a law of integers that lie from `low` to `high`.
+
+    After a very long run of misses it draws directly for the rest of the run, if the law allows.
+    """
+    kept = law.first_inside(0 if work.has_given_up else rows.count, low, high)
+    if len(kept) == rows.count:
+        return kept
+    if direct := truncation.direct_draw_for(what):
+        work.has_given_up, rest = True, Wanted(rows.count - len(kept))
+        return np.concatenate([kept, Formula(direct).values(OnExtractedFlips(law), [], rest)])
+    problem = "no draw fell in the range for so long that its chance must be 0, or nearly"
+    raise rows.refusal(len(kept), f"in {what.text[:200]}, {problem}")
 
 
 class _Place(Enum):
@@ -242,7 +251,10 @@ def _own_operation(step: Step) -> tuple[Any, ...] | None:
     if step.function is steps.first_inside and step.is_always_whole and not step.columns:
         low, high = operands[1].whole, operands[2].whole
         if low is not None and high is not None:
-            return truncated, task_of(operands[0]), low, high
+            # The task stays, with one reader of flips below it, so that no other's key moves.
+            is_hopeless = truncation.is_out_of_reach_of_a_task(step)
+            direct = truncation.direct_draw_for(step) if is_hopeless else None
+            return truncated, task_of(direct or operands[0]), low, high
     return None
 
 

@@ -26,13 +26,15 @@ from buffon_stream.algebra.intervals.exact import (
     whole_below,
     whole_nearest,
 )
-from buffon_stream.lanes import evaluate
+from buffon_stream.lanes import Array, evaluate
+from buffon_stream.laws.samplers.ranged_laws import HAS_HIGH, HAS_LOW, is_out_of_reach
 from buffon_stream.laws.samplers.selections import below, bernoulli
 from buffon_stream.stored_names import stored_as
 
 Deferred: TypeAlias = Callable[[int], Number]
 BELOW, EQUAL, ABOVE = 1, 2, 4  # a relation is a sum of these
 MOST_TRIALS = 1 << 17
+_SUSPICIOUS_TRIALS = 64  # after which it is asked whether a range is within reach at all
 
 
 @stored_as("negated")
@@ -177,6 +179,45 @@ def first_inside(law: Deferred, low: Number, high: Number, rule: str, row: int) 
         allow(trials < MOST_TRIALS and order(low, high) <= 0, low, rule)
         x, trials = evaluate(law, row), trials + 1
     return x
+
+
+@stored_as("first_within")
+def first_within(
+    law: Deferred, low: Number, high: Number, ends: int, rule: str, row: int
+) -> Number:
+    """Do as `first_inside` does, for a range that has only these `ends`."""
+    x, trials = evaluate(law, row), 1
+    while (ends & HAS_LOW and order(x, low) < 0) or (ends & HAS_HIGH and order(x, high) > 0):
+        allow(trials < MOST_TRIALS, low if ends & HAS_LOW else high, rule)
+        x, trials = evaluate(law, row), trials + 1
+    return x
+
+
+@stored_as("out_of_reach")
+def out_of_reach(law: int, p: Number, q: Number, low: Number, high: Number, depth: int) -> Number:
+    return number(is_out_of_reach(law, p, q, low, high, depth * 1.0) * 1)
+
+
+@stored_as("first_inside_or_direct")
+def first_inside_or_direct(
+    law: Deferred, low: Number, high: Number, is_hopeless: Deferred, direct: Deferred,
+    switch: Array, row: int,
+) -> Number:  # fmt: skip
+    """Do as `first_inside` does, but where that would give up, draw directly from then on.
+
+    A hit has the truncated law at whichever trial it comes, and so has a direct draw on fresh
+    flips. The choice between them rests only on misses, so no sample is picked by its value.
+    The switch starts at the next row, because this row may be run again on the same flips.
+    """
+    if row < switch[0]:
+        for trials in range(MOST_TRIALS):
+            x = evaluate(law, row)
+            if order(x, low) >= 0 and order(x, high) <= 0:
+                return x
+            if trials == _SUSPICIOUS_TRIALS and whole(evaluate(is_hopeless, row)):
+                break
+        switch[0] = row + 1
+    return evaluate(direct, row)
 
 
 @stored_as("integers")

@@ -136,6 +136,7 @@ class Held(Plain):
 # These operands stand for the task's fair bits, and for the number of the row.
 FLIPS, ROW = Plain(0, "flips"), Plain(0, "row")
 FLIPS.is_random = True
+SWITCH = Plain(0, "switch")  # a word that holds the first row in which nothing is drawn again
 
 
 class Step(Term):

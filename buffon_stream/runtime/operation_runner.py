@@ -82,6 +82,7 @@ class Operator:
     def __init__(self, node: Node) -> None:
         self.progress = np.zeros(1, np.int64)
         self.most_at_once: int | None = None
+        self.has_given_up = False  # see `formula_sampler.Work`
         self._node = node
         self._first_child = len(node.feeds) - len(node.children)  # the fair coin may come before
         self._inlets: list[_Inlet] = []
@@ -96,6 +97,10 @@ class Operator:
     @property
     def made(self) -> int:
         return int(self.progress[0])
+
+    @property
+    def flips_held(self) -> int:
+        return self._rows.port.held if self._rows else 0
 
     def is_flips(self, feed: int) -> bool:
         """Say whether the feed of this number is the operation's own fair coin."""
@@ -115,8 +120,9 @@ class Operator:
 
     def answer(self, rows: Any) -> Any:
         """Run the operation once, and return a result for each of these rows."""
-        work = _Work(self._samplers)
+        work = _Work(self._samplers, self.has_given_up)
         result = operate(self._node, work, self._inlets[self._first_child :], rows)
+        self.has_given_up = work.has_given_up
         self.progress[0] += len(result)
         return result
 
@@ -155,8 +161,8 @@ def _no_flips(_: int) -> Bits:
 class _Work:
     """What an operation calls to run a sampler, or a graph that was planned for one row."""
 
-    def __init__(self, samplers: Callable[[int], Rows]) -> None:
-        self._samplers = samplers
+    def __init__(self, samplers: Callable[[int], Rows], has_given_up: bool) -> None:
+        self._samplers, self.has_given_up = samplers, has_given_up
 
     def fill(self, sampler: Sampler, values: Sequence[Any], out: NDArray[Any]) -> None:
         self._samplers(len(values)).fill(sampler, values, out)

@@ -152,10 +152,11 @@ class Rows:
         self.exact_samples += 1
         return self.job[0].exactly(self.job[1], flip, row)
 
-    def _prepared(self, sampler: Sampler, count: int) -> _Ready | None:
+    def _prepared(self, sampler: Sampler, values: Sequence[Any], count: int) -> _Ready | None:
         """Get a sampler ready to run compiled, or return None if it is to run on Arb for now."""
         if self.is_filter_off or not sampler.is_compilable:
             return None
+        count = sampler.effort(values, count)
         if not (entry := (self._host.entry if self._host else _code_if_worthwhile)(sampler, count)):
             return None
         layout = "".join("d" if kind == "real" else "q" for kind in sampler.kinds)
@@ -168,7 +169,7 @@ class Rows:
     def expect(self, sampler: Sampler, count: int) -> None:
         """Count the work of so many more samples, for a sampler whose rows are each much work."""
         if sampler not in self._ready:
-            self._prepared(sampler, count)
+            self._prepared(sampler, (), count)
 
     def _send_headers_home(self) -> None:
         self._pointed_at = None
@@ -205,7 +206,7 @@ class Rows:
             raise RunError(_BUSY)
         try:
             self.job = sampler, values
-            if not (ready := self._ready.get(sampler) or self._prepared(sampler, len(out))):
+            if not (ready := self._ready.get(sampler) or self._prepared(sampler, values, len(out))):
                 words = out.view(np.int64)
                 for row in range(len(out)):
                     self.pause()

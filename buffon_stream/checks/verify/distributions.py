@@ -10,7 +10,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -20,6 +20,8 @@ from numpy.typing import NDArray
 from buffon_stream.algebra.intervals.balls import as_ball
 from buffon_stream.checks.verify.reference_arithmetic import Exact, Unknown, exact
 from buffon_stream.laws.textbook import TEXTBOOK, IntegerFormulas
+from buffon_stream.laws.textbook_ranges import NAMES as WITH_TAILS
+from buffon_stream.laws.textbook_ranges import chance_between
 
 Atoms: TypeAlias = dict[Exact, float]
 _FAINT = 1e-18  # a mass that is left out of a list
@@ -36,7 +38,8 @@ class Distribution:
 
     `atoms` lists a law with few values. Apart from rounding, `error` bounds how far off `cdf` is
     and, with atoms, the chance of any event. A mean that is not known is NaN. `mass` is that of a
-    textbook's integer law, which is sharp even where it is too faint to list.
+    textbook's integer law, which is sharp even where it is too faint to list. `between`
+    gives P(low < X ≤ high), for the textbook's laws whose far tails are known.
     """
 
     cdf: Callable[[Exact, bool], float]
@@ -44,6 +47,7 @@ class Distribution:
     atoms: Atoms | None = None
     error: float = 0.0
     mass: Callable[[int], arb] | None = None
+    between: Callable[[arb, arb], arb] | None = None
 
 
 class Budget:
@@ -225,13 +229,16 @@ def _integer_law(facts: IntegerFormulas, parameters: Sequence[arb], budget: Budg
 def of_family(name: str, given: Sequence[Exact], budget: Budget) -> Distribution:
     """Give the named law at these parameters, from its textbook formulas."""
     facts, parameters = TEXTBOOK[name], list(map(as_ball, given))
+    between = partial(chance_between, name, parameters) if name in WITH_TAILS else None
     if isinstance(facts, IntegerFormulas):
         law = _integer_law(facts, parameters, budget)
-        return replace(law, mass=lambda k: facts.mass(k, *parameters))
+        return replace(law, mass=lambda k: facts.mass(k, *parameters), between=between)
     mean = arb(facts.mean(*parameters))
     if arb(facts.variance(*parameters)).is_zero():
         # The law is one number. If that is its location, take it as given, with no rounding.
         return certain(given[0] if given[1:] and mean.contains(parameters[0]) else exact(mean))
     return Distribution(
-        lambda x, _: _probability(facts.cdf(as_ball(x), *parameters), budget), float(mean)
+        lambda x, _: _probability(facts.cdf(as_ball(x), *parameters), budget),
+        float(mean),
+        between=between,
     )

@@ -302,7 +302,27 @@ class _Reader:
         sides = [(float(share / whole), self._law(value)) for share, value in pairs if share > 0]
         return mixture(sides, self.laws.budget, float(whole.rad() / whole))
 
+    def _bound(self, end: Expression | None, infinity: float) -> Distribution | float:
+        """Read an end of a range, which is this infinity if it is absent or infinite."""
+        if end is None or (rest := end.unsigned()[1]).kind == "infinity":
+            return infinity
+        is_inf = rest.kind == "name" and rest.value == "inf" and "inf" not in self._setting.biases
+        return infinity if is_inf else self._law(end)
+
+    def _truncated(self, given: dict[str, Expression]) -> Distribution:
+        """Give the law of `truncated`, or of `truncated_normal`, which has no argument `law`."""
+        ends = self._bound(given.get("low"), -math.inf), self._bound(given.get("high"), math.inf)
+        if "law" in given:
+            return self.laws.truncated(self._law(given["law"]), *ends)
+        defaults = {"loc": 0, "scale": 1}
+        return self.laws.mixed(
+            lambda *at: self.laws.truncated(of_family("normal", at, self.laws.budget), *ends),
+            [self._law(given[key]) if key in given else certain(n) for key, n in defaults.items()],
+        )
+
     def _of_laws(self, name: str, given: dict[str, Expression]) -> Meaning:
+        if name in ("truncated", "truncated_normal"):
+            return self._truncated(given)
         if name == "one_of":
             return self._one_of(**given)
         if name == "toss":
@@ -317,8 +337,8 @@ class _Reader:
             key: (self._parameter if _TAKE_A_BIAS.get(name) == key else self._law)(part)
             for key, part in given.items()
         }
-        if name in ("total", "truncated"):
-            return getattr(self.laws, name)(**laws)
+        if name == "total":
+            return self.laws.total(**laws)
         if name == "integers" and "high" not in laws:
             laws = {"low": certain(0), "high": laws["low"]}
         family = FAMILY_OF.get(name, name)

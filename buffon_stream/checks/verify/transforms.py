@@ -9,10 +9,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 from flint import arb
 
+from buffon_stream.algebra.intervals.balls import as_ball
 from buffon_stream.checks.verify.distributions import (
     QUANTILES,
     Budget,
@@ -255,10 +257,19 @@ class Transforms:
 
         return self.mixed(of, [listed(dict(sorted(times.atoms.items())), times.error)])
 
-    def truncated(self, law: Distribution, low: Distribution, high: Distribution) -> Distribution:
-        if not (low.atoms and high.atoms):
+    def truncated(
+        self, law: Distribution, low: Distribution | float, high: Distribution | float
+    ) -> Distribution:
+        """Give the law within a range. An end that is a float is infinite."""
+        ends = [end for end in (low, high) if isinstance(end, Distribution)]
+        if not all(end.atoms for end in ends):
             raise Unknown("no distribution is known for a range with a real law at its end")
-        return self.mixed(partial(_within, law), [low, high])
+
+        def within(*values: Exact) -> Distribution:
+            first = values[0] if isinstance(low, Distribution) else low
+            return _within(law, first, values[-1] if isinstance(high, Distribution) else high)
+
+        return self.mixed(within, ends)
 
 
 def _share(law: Distribution, conditions: Sequence[tuple[str, Exact]]) -> float:
@@ -278,14 +289,42 @@ def _share(law: Distribution, conditions: Sequence[tuple[str, Exact]]) -> float:
     )
 
 
-def _within(law: Distribution, low: Exact, high: Exact) -> Distribution:
-    """Give the law on the condition that it lies from low to high."""
+def _far_within(law: Distribution, low: Any, high: Any) -> Distribution:
+    """Give a textbook's law in a range, from its tails, which are sharp however faint they are."""
+    between = law.between
+    assert between
+
+    def up_to(x: Any, is_strict: bool) -> arb:
+        """Give the number up to which the values below x, or those up to x, reach."""
+        if isinstance(x, float):
+            return arb(x)
+        return arb(math.ceil(x) - 1 if is_strict else math.floor(x)) if law.mass else as_ball(x)
+
+    start = up_to(low, True)
+    share = between(start, up_to(high, False))
+
+    def cdf(x: Exact, is_strict: bool) -> float:
+        if not low <= x <= high:
+            return float(x > high)
+        part = between(start, up_to(x, is_strict)) / share
+        if not (part.is_finite() and part.rad() < 1e-10):
+            raise Unknown("Arb cannot work out its distribution in this range")
+        return float(part)
+
+    return Distribution(cdf, error=1e-10)
+
+
+def _within(law: Distribution, low: Any, high: Any) -> Distribution:
+    """Give the law on the condition that it lies from low to high. A float end is infinite."""
     if law.mass and high - low < 5000:
         masses = {k: law.mass(k) for k in range(math.ceil(low), math.floor(high) + 1)}
         whole = sum(masses.values(), arb(0))
         return by_weight({k: float(mass / whole) for k, mass in masses.items()})
-    before = law.cdf(low, True)
-    if not (share := law.cdf(high, False) - before) > 1e-7 + 10 * law.error:
+    before = 0.0 if low == -math.inf else law.cdf(low, True)
+    share = (1.0 if high == math.inf else law.cdf(high, False)) - before
+    if law.between and share < 1e-3:
+        return _far_within(law, low, high)
+    if not share > 1e-7 + 10 * law.error:
         raise Unknown("its range is too unlikely for its distribution to be worked out")
     # Dividing by the share magnifies the rounding too.
     error = (4 * law.error + (1e-13 if law.atoms else 1e-10)) / share

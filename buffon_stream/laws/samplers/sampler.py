@@ -100,6 +100,10 @@ class Sampler:
         parameters = list(signature_of(self.law).parameters.values())[1:]
         return ["row" if p.name == "row" else _KINDS[p.annotation] for p in parameters]
 
+    def effort(self, values: Sequence[Any], count: int) -> int:
+        """Say how many ordinary samples these rows are worth, in deciding whether to compile."""
+        return count
+
     def wired(self, flip: Part, columns: Sequence[Column] | None = None) -> Call:
         """Describe the call that compiled code makes, on these columns or on placeholders."""
         columns = columns or [Column(kind, Ball if "real" in kind else None) for kind in self.kinds]

@@ -90,6 +90,15 @@ class _OnArb:
     def __init__(self, sources: Mapping[str, Coin]) -> None:
         self._sources = sources
 
+    @property
+    def has_given_up(self) -> bool:
+        """Always False, since a copy of a machine takes over nothing but its place in the bits."""
+        return False
+
+    @has_given_up.setter
+    def has_given_up(self, _: bool) -> None:
+        pass
+
     def fill(self, sampler: Sampler, values: Sequence[Any], out: NDArray[Any]) -> None:
         flip = self._sources.get("flip")
         out.view(np.int64)[:] = [sampler.exactly(values, flip, row) for row in range(len(out))]

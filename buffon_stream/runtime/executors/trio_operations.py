@@ -27,6 +27,7 @@ from buffon_stream.runtime.kernel_runner import Room
 from buffon_stream.runtime.nurseries import wait_for
 from buffon_stream.runtime.operation_runner import Operator
 from buffon_stream.runtime.sampler_runner import NOT_WORTH_LOADING_SAMPLER, shape_of
+from buffon_stream.runtime.snapshots import TaskState
 
 _WORTH_WAITING = 256  # samples in one block. Fewer are made on Arb while the compiler works
 _DEALT_AT_ONCE = 1024  # samples, on dear flips. It is part of the stream's version
@@ -60,6 +61,19 @@ class OperationTask(MachineTask):
         if self._failure:
             raise self._failure
         return samples
+
+    def _bits_in_hand(self) -> int:
+        return self.runner.flips_held
+
+    def state(self) -> TaskState | None:
+        """Describe the task. One that has given up on drawing again adds a 1 to its progress."""
+        if (state := super().state()) and self.runner.has_given_up:
+            state.progress.append(1)
+        return state
+
+    def restore(self, state: TaskState) -> None:
+        self.runner.has_given_up = len(state.progress) > 1
+        super().restore(TaskState(state.progress[:1], state.feeds))
 
     def _operand(self, index: int, wish: Any) -> Any:
         """Fetch an operand's next block. `wish` is a count, or the rows to answer for."""

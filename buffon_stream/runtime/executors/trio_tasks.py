@@ -154,17 +154,25 @@ class MachineTask:
         growth = min(max(TIME_SLICE / (time.perf_counter() - self._last_fed + 1e-9), 0.125), 1.25)
         portion = int(self._portion * growth) // 64 * 64
         self._portion = min(max(portion, _SMALLEST_PORTION), _LARGEST_PORTION)
+        # A sampler that runs dry starts its sample again, so a long one must get ever more at once.
+        in_hand = self._bits_in_hand()
         if not feed.waiting.count:
             size = self._block_size(feed, need)
+            size = size if feed.is_dealt else max(size, min(in_hand, _LARGEST_PORTION))
             if isinstance(feed.channel, Channel):
                 feed.waiting = wait_in_task(partial(feed.channel.take, size))
             else:
                 feed.waiting = feed.channel(size)
             feed.received += feed.waiting.count
         self.pause()
-        bits, feed.waiting = feed.waiting[: self._portion], feed.waiting[self._portion :]
+        shown = max(self._portion, in_hand // 64 * 64)
+        bits, feed.waiting = feed.waiting[:shown], feed.waiting[shown:]
         self._last_fed = time.perf_counter()
         return bits
+
+    def _bits_in_hand(self) -> int:
+        """Count the flips that an unfinished sample will read again."""
+        return 0
 
     @staticmethod
     def aside(work: Callable[[], Any]) -> Any:
