@@ -267,6 +267,8 @@ class Expression:
         """Give each argument's place by its parameter's name, if this is one of these calls."""
         if not (self.kind == "call" and isinstance(self.value, str) and self.value in calls):
             return {}
+        if isinstance(self.value, OwnName) and self.value != "integral":  # which has always bound
+            return {}
         plain = len(self.operands) - len(self.keywords)
         places = dict(zip(calls[self.value], range(plain), strict=False))
         return places | {name: plain + n for n, name in enumerate(self.keywords)}
@@ -345,6 +347,10 @@ class Expression:
     def names(self) -> Iterator[str]:
         """Yield the names in the expression that no integral or density binds."""
         return (p.value for p, bound in self.parts() if p.kind == "name" and p.value not in bound)
+
+
+class OwnName(str):
+    """The name in a call of a user's machine, which hides any built-in meaning of that name."""
 
 
 @contextmanager

@@ -122,3 +122,18 @@ outputs.b = { set.c = "not(coin(1))", count = 1, to = "b.csv" }
 """)  # fmt: skip
     bs.run("p.toml")
     assert (here / "a.txt").read_text() + (here / "b.csv").read_text() == "1\n1\n1\nc\n1\n"
+
+
+@pytest.mark.parametrize("name", ["density", "pmf"])
+def test_a_machine_of_the_users_binds_no_variable_whatever_its_name(here, name):
+    write("own_second.py", "def second(a, b, c, d): return b()")
+    write("x.txt", "1\n" * 2000)
+    write("p.toml", f"""
+inputs.x.path = "x.txt"
+machines.{name}.python = "own_second:second"
+machines.a = "{name}(flip, later, flip, flip)"
+machines.later = "x*x"
+outputs.a = {{ count = 3, to = "a.txt" }}
+""")  # fmt: skip
+    bs.run("p.toml")
+    assert (here / "a.txt").read_text() == "1\n1\n1\n"

@@ -18,7 +18,7 @@ from buffon_stream import limits
 from buffon_stream.algebra.functions import SPELLINGS
 from buffon_stream.errors import ExpressionError
 from buffon_stream.field_paths import FieldPath
-from buffon_stream.language.expressions import Expression, Kind, Place, expression
+from buffon_stream.language.expressions import Expression, Kind, OwnName, Place, expression
 from buffon_stream.language.syntax.recursion_limit import room_to_recurse
 
 _STEP = r"(?:[^\W\d²³][^\W²³]*+|`[^`]*+`)"
@@ -95,7 +95,7 @@ def as_expression(formula: Any) -> Expression:
 
 def by_name_alone(machines: Iterable[str]) -> dict[str, str]:
     """Give `parse` the names of machines that a scope will look up, so that none is a keyword."""
-    return {name: name for name in machines}
+    return {name: OwnName(name) for name in machines}
 
 
 def parse_assignment(
