@@ -12,6 +12,7 @@ from planner.test_skipping import run as run_skipping
 from scipy import stats
 
 import buffon_stream as bs
+from buffon_stream.runtime import snapshots
 
 INF = np.inf
 COUNT = 3000
@@ -183,6 +184,21 @@ def test_explain_and_verify_know_far_tails(text, mean):
     report = bs.verify(text, n=300, seed=1)
     assert report["ok"] and report["value"] == pytest.approx(mean, rel=1e-9)
     assert not any("as typed" in part for part in report["untested"])
+
+
+@pytest.mark.parametrize("law", ["truncated(normal(), 6, 7)", "truncated(poisson(3), 25, 10**6)"])
+def test_the_switch_survives_a_snapshot(law, here, monkeypatch):
+    def run(count, name, **options):
+        output = f'machine = "{law}"\nto = "{name}"\ncount = {count}'
+        (here / "p.toml").write_text(f"entropy.seed = 1\n[outputs.value]\n{output}")
+        bs.run("p.toml", **options)
+        return np.load(name)
+
+    monkeypatch.setattr(snapshots, "SPACING", 0)
+    monkeypatch.setattr("buffon_stream.runtime.operation_runner._MOST_MISSES", 1000)
+    unbroken = run(150, "unbroken.npy")
+    run(100, "a.npy")
+    assert np.array_equal(run(150, "a.npy", resume=True), unbroken)
 
 
 def test_the_switch_does_not_depend_on_the_sizes_of_batches(monkeypatch):
