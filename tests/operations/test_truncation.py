@@ -8,8 +8,8 @@ import mpmath as mp
 import numpy as np
 import pandas as pd
 import pytest
-from planner.test_skipping import run as run_skipping
 from scipy import stats
+from support.helpers import buffon_here
 
 import buffon_stream as bs
 from buffon_stream.runtime import snapshots
@@ -221,12 +221,13 @@ def test_the_switch_does_not_depend_on_the_sizes_of_batches(monkeypatch):
         ("truncated(poisson(3), -inf, x - 1/2)", [1, 2]),
     ],
 )
-def test_an_empty_range_names_its_row_or_is_skipped(formula, kept):
+def test_an_empty_range_names_its_row_or_is_skipped(formula, kept, here):
     table = pd.DataFrame({"x": [2, -1, 1, 0]})
     with pytest.raises(bs.BuffonError, match=r"row at position 1.*empty"):
         bs.apply(table, {"y": formula}, seed=1)
-    rows, _ = run_skipping({"x": table.x.tolist()}, f"y = {formula}")
-    assert sorted(table.x[list(rows)]) == kept
+    table.to_csv("t.csv", index=False)
+    buffon_here("apply", "t.csv", "--set", f"y = {formula}", "--on-error", "skip", "-o", "o.csv")
+    assert sorted(pd.read_csv("o.csv").x) == kept
 
 
 @pytest.mark.parametrize("text", ["truncated(normal(), inf, 0)", "truncated_normal(0, 1, 2, 2)"])
