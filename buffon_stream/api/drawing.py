@@ -202,7 +202,10 @@ class Compiled:
         ports = {name: Port(partial(toss, name)) for name in coins}
         ports["flip"] = Port(lambda _: (next(self._bytes), 8))
         root = halting(scope.machine(self._with_ends(numbers)))
-        machine = scalar_machine(replanned(root) if self._seed is None else root, ports)
+        is_seeded = self._seed is not None
+        machine = scalar_machine(
+            root if is_seeded else replanned(root), ports, keeps_stream=is_seeded
+        )
         self._plans[numbers] = plan = _Plan(machine, ports["flip"])
         self._plans.move_to_end(numbers)
         plan.flip.window, plan.flip.held = _spare_bits(kept)

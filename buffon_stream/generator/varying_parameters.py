@@ -123,7 +123,9 @@ class Stepper:
         coins = names_in(whole).difference(dict(numbers))
         sources: dict[str, Coin] = {name: partial(self._source, name) for name in coins}
         sources["flip"] = self._flip
-        return scalar_machine(_plan(whole, coins, numbers), sources)
+        entropy = self._engine.entropy
+        can_repeat = entropy.seed is not None or bool(entropy.path)
+        return scalar_machine(_plan(whole, coins, numbers), sources, keeps_stream=can_repeat)
 
     def draw(self, numbers: Mapping[str, int | float | Fraction]) -> Sample:
         if law := direct(self._whole, frozenset(numbers)):

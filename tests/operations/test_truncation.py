@@ -12,6 +12,7 @@ from scipy import stats
 from support.helpers import buffon_here
 
 import buffon_stream as bs
+from buffon_stream.lanes.interpreter import Port
 from buffon_stream.runtime import snapshots
 
 INF = np.inf
@@ -250,3 +251,11 @@ def digest_of(text):
 def test_seeded_samples_are_the_stored_ones_with_and_without_floats(text, wish, monkeypatch):
     monkeypatch.setenv("BUFFON_FILTER", wish)
     assert digest_of(text) == STORED[text]
+
+
+def test_a_few_unseeded_samples_in_a_tail_are_not_drawn_again(monkeypatch):
+    taken, real = [], Port.__call__
+    monkeypatch.setattr(Port, "__call__", lambda *call: taken.append(1) or real(*call))
+    samples = bs.default_rng().sample("truncated(normal(), 6, 7)", 3)
+    assert ((samples >= 6) & (samples <= 7)).all()
+    assert 0 < len(taken) < 10_000  # the limit of drawing again alone is 131,072 trials

@@ -28,14 +28,18 @@ Sample: TypeAlias = bool | int | float
 
 
 def scalar_machine(
-    root: Node, sources: Mapping[str, Coin], port: Callable[[More], Coin] = Port
+    root: Node,
+    sources: Mapping[str, Coin],
+    port: Callable[[More], Coin] = Port,
+    keeps_stream: bool = True,
 ) -> Callable[[], Sample]:
     """Return a function that makes one sample of a graph each time that it is called.
 
     `sources` has a coin for "flip" and for each input. `port` makes the coins between machines.
+    Unless it `keeps_stream`, as a seed must, a truncated law is drawn directly where it can be.
     """
     channels: dict[Node, Coin] = {}
-    work = _OnArb(sources)
+    work = _OnArb(sources, keeps_stream)
 
     def channel(node: Node) -> Coin:
         if isinstance(node, Source):
@@ -87,13 +91,13 @@ class _Inlet:
 class _OnArb:
     """What runs an operation's samplers here: exact arithmetic, which needs no compiling."""
 
-    def __init__(self, sources: Mapping[str, Coin]) -> None:
-        self._sources = sources
+    def __init__(self, sources: Mapping[str, Coin], keeps_stream: bool) -> None:
+        self._sources, self._keeps_stream = sources, keeps_stream
 
     @property
     def has_given_up(self) -> bool:
-        """Always False, since a copy of a machine takes over nothing but its place in the bits."""
-        return False
+        """It never changes, as a copy of a machine takes over nothing but its place in the bits."""
+        return not self._keeps_stream
 
     @has_given_up.setter
     def has_given_up(self, _: bool) -> None:
