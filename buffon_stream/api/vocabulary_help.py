@@ -200,7 +200,7 @@ def _of_family(name: str) -> _Notes:
     family = FAMILIES[name]
     meanings = {p: f"{_ANY.meaning} It must be {rule}." for p, rule in family.rules.items()}
     example = ", ".join(
-        "0.5" if domain.high == 1 else str(place)
+        "0.5" if domain.high == 1 else str(place if domain.holds(place) else place + 1)
         for place, domain in enumerate(family.domains.values(), 1)
     )
     return _Notes(example, "float64" if family.rounding else "int64", **meanings)

@@ -199,7 +199,8 @@ def test_nan_passes_where_help_says_so():
     for name, method in vars(bs.Generator).items():
         if "gives NaN" in (getattr(method, "__doc__", None) or ""):
             first = re.search(r"Args:\n    (\w+)", method.__doc__)[1]
-            others = {"b": 1} if name == "beta" else {}
+            parameters = list(inspect.signature(method).parameters.values())[2:]
+            others = {p.name: 1 for p in parameters if p.default is p.empty}
             assert np.isnan(method(RNG, **{first: np.nan}, **others))
 
 

@@ -77,7 +77,8 @@ def test_every_built_in_name_has_a_typed_meaning():
     others = {"abs", "min", "max", "bernoulli", "total", "truncated", "coin", "logarithmic"}
     others |= {"integral", "choice", "race", "von_neumann", "toss"}
     others |= {"clip", "floor", "ceil", "round", "one_of", "timestamp"}
-    assert set(CATALOGUE) - theirs == {*TEXTBOOK, *stated_laws.COINS, *others, "truncated_normal"}
+    others |= {"truncated_normal", "density", "pmf"}
+    assert set(CATALOGUE) - theirs == {*TEXTBOOK, *stated_laws.COINS, *others}
 
 
 LAWS = {

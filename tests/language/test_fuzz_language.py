@@ -157,13 +157,19 @@ ARGUMENTS = [
 ]  # fmt: skip
 
 
-@pytest.mark.parametrize("method", [name for name in dir(bs.Generator) if name[0] != "_"])
+VALID_VECTORS = {"colors": [2, 3], "mean": [0, 1], "cov": [[2, 1], [1, 2]]}
+WITH_ARGUMENTS = [name for name in dir(bs.Generator) if name[0] != "_" and name != "as_numpy"]
+
+
+@pytest.mark.parametrize("method", WITH_ARGUMENTS)
 def test_the_generators_arguments(method):
     generator, draw = random.Random(f"{method} {SCALE}"), getattr(bs.default_rng(1), method)
     parameters = [p for p in inspect.signature(draw).parameters.values() if p.kind != p.VAR_KEYWORD]
 
     def calls():
-        yield {p: 2 for p in parameters if p.default is p.empty}  # few random triples are valid
+        vectors = VALID_VECTORS if method.startswith("multivariate") else {}
+        # Few random triples are valid.
+        yield {p: vectors.get(p.name, 2) for p in parameters if p.default is p.empty}
         for _ in range(40 * SCALE):
             chosen = [p for p in parameters if p.default is p.empty or generator.random() < 0.4]
             yield {p: copy.copy(generator.choice(ARGUMENTS)) for p in chosen}
