@@ -196,7 +196,7 @@ def test_your_own_error_reaches_you_unchanged():
 
 
 def test_nan_passes_where_help_says_so():
-    for name, method in vars(bs.Generator).items():
+    for method in vars(bs.Generator).values():
         if "gives NaN" in (getattr(method, "__doc__", None) or ""):
             first = re.search(r"Args:\n    (\w+)", method.__doc__)[1]
             parameters = list(inspect.signature(method).parameters.values())[2:]
