@@ -22,7 +22,9 @@ SWEEPS = \
 	tests/machines/test_smooth.py \
 	tests/pipeline/test_changes_after_kills.py \
 	tests/pipeline/test_flow_injection.py \
+	tests/pipeline/test_recovery.py \
 	tests/pipeline/test_recovery_property.py \
+	tests/planner/test_prices.py \
 	tests/runtime/test_dask_releases.py \
 	tests/runtime/test_scale.py
 
