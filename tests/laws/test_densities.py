@@ -68,9 +68,10 @@ def with_no_lower_bounds(monkeypatch):
 
 @pytest.mark.parametrize("text", [*REAL_LAWS, *INTEGER_LAWS])
 def test_floats_and_arb_agree_on_f(text, with_no_lower_bounds, monkeypatch):
-    text += " "  # so that no cached plan serves
+    law = REAL_LAWS.get(text)
+    text = text.replace("(", "(1*", 1)  # so that it shares no cached plan with another test
     quick = bs.default_rng(2).sample(text, 5000)
-    if law := REAL_LAWS.get(text.strip()):
+    if law:
         assert stats.kstest(quick, law.cdf).pvalue > 1e-4
     monkeypatch.setenv("BUFFON_FILTER", "off")
     assert bs.default_rng(2).sample(text, 100).tolist() == quick[:100].tolist()
