@@ -14,6 +14,7 @@ import time
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cached_property
 
 from buffon_stream.platforms import on_fork
 
@@ -106,10 +107,21 @@ def _in_parent() -> None:
     _forking.held.close()
 
 
+def _renew_locks_of_cached_properties() -> None:
+    """Renew the lock that Python 3.11 holds while it works out any `cached_property`."""
+    for name, module in sys.modules.copy().items():
+        if name.partition(".")[0] == "buffon_stream":
+            kinds = (each for each in vars(module).values() if isinstance(each, type))
+            for member in (member for kind in kinds for member in vars(kind).values()):
+                if isinstance(member, cached_property) and hasattr(member, "lock"):
+                    member.lock = threading.RLock()
+
+
 def _in_child() -> None:
     _forking.held.close()
     for lock in _ALIVE:
         lock._after_fork()
+    _renew_locks_of_cached_properties()
 
 
 on_fork(before=_before_fork, after_in_parent=_in_parent, after_in_child=_in_child)

@@ -136,6 +136,27 @@ sys.exit(os.waitstatus_to_exitcode(os.wait()[1]))
 """
 
 
+FORK_IN_A_CACHED_PROPERTY = """
+import functools, os, signal, sys, threading
+import buffon_stream as bs
+from buffon_stream.graph.nodes import Machine
+for member in vars(Machine).values():
+    if isinstance(member, functools.cached_property):
+        (holder := threading.Thread(target=member.lock.acquire)).start()
+        holder.join()
+if not os.fork():
+    signal.alarm(20)
+    os._exit(len(bs.sample("flip", 7)))
+sys.exit(os.waitstatus_to_exitcode(os.wait()[1]))
+"""
+
+
+@pytest.mark.skipif(sys.version_info >= (3, 12), reason="a cached property has no lock there")
+def test_a_fork_while_another_thread_works_out_a_cached_property():
+    child = subprocess.run([sys.executable, "-c", FORK_IN_A_CACHED_PROPERTY], check=False)
+    assert child.returncode == 7
+
+
 def test_a_fork_while_another_thread_takes_its_first_sample():
     assert subprocess.run([sys.executable, "-c", FORK_IN_AN_IMPORT], check=False).returncode == 7
 
